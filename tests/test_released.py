@@ -1,4 +1,4 @@
-"""What version 0.1.0 offered keeps working, and what it stored keeps loading. That version wrote the fixtures."""
+"""What each release offered keeps working, and what it stored keeps loading. Each wrote its own fixtures."""
 
 import io
 import json
@@ -12,13 +12,20 @@ from sample_gfs import TESTS, run_python
 from stored_numbers import numbers_of
 from surface import command_line, describe, documented_names
 
-from triqs_prony import load_result
+from triqs_prony import Bins, InputError, load_result
+from triqs_prony.solvers import get_solver
 from triqs_prony.uncertainty import Interval
 
-RELEASE = TESTS / "data" / "release_0.1.0"
+RELEASES = {name: TESTS / "data" / f"release_{name}" for name in ("0.1.0", "76dc698")}
 PYTHON, COMMANDS, NUMBERS = (
-    json.loads((RELEASE / f"{name}.json").read_text()) for name in ("python", "command_line", "numbers")
+    {
+        (release, name): entry
+        for release, folder in RELEASES.items()
+        for name, entry in json.loads((folder / f"{file}.json").read_text()).items()
+    }
+    for file in ("python", "command_line", "numbers")
 )
+each_release = pytest.mark.parametrize("release", RELEASES)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -41,9 +48,9 @@ def test_the_comparison_allows_additions_and_nothing_else():
         assert not accepts_old_calls([a, b], changed)
 
 
-@pytest.mark.parametrize("name", PYTHON)
-def test_a_released_name_keeps_its_members_and_parameters(name):
-    released = PYTHON[name]
+@pytest.mark.parametrize(("release", "name"), PYTHON)
+def test_a_released_name_keeps_its_members_and_parameters(release, name):
+    released = PYTHON[release, name]
     present = describe(name, "parameters" in released, released["members"])
     assert accepts_old_calls(released.get("parameters", []), present.get("parameters", []))
     assert kept_in_order(released.get("fields", []), present.get("fields", []))
@@ -55,7 +62,8 @@ def test_a_released_name_keeps_its_members_and_parameters(name):
 
 def test_the_reference_still_lists_each_released_name():
     listed = documented_names((TESTS.parent / "doc" / "reference.rst").read_text(encoding="utf-8"))
-    assert not [name for name in PYTHON if name not in listed or set(PYTHON[name]["members"]) - set(listed[name][1])]
+    for (_, name), released in PYTHON.items():
+        assert set(released["members"]) <= set(listed[name][1]), name
 
 
 def accepts_old_use(released, present):
@@ -66,9 +74,9 @@ def accepts_old_use(released, present):
     return is_wider and all(present[name] == released[name] for name in ("type", "default"))
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_a_released_command_keeps_its_arguments(name):
-    released, present = COMMANDS[name], command_line()[name]
+@pytest.mark.parametrize(("release", "name"), COMMANDS)
+def test_a_released_command_keeps_its_arguments(release, name):
+    released, present = COMMANDS[release, name], command_line()[name]
     assert [name for name, _ in present["positional"]] == [name for name, _ in released["positional"]]
     old, new = (dict(one["positional"]) | one["flags"] for one in (released, present))
     assert not [argument for argument, usage in old.items() if not accepts_old_use(usage, new[argument])]
@@ -94,46 +102,60 @@ def assert_same(found, released):
         assert found == (pytest.approx(released, rel=1e-12, abs=1e-14) if isinstance(released, float) else released)
 
 
-def unpickled():
-    return pickle.loads((RELEASE / "results.pickle").read_bytes())
+def unpickled(release):
+    return pickle.loads((RELEASES[release] / "results.pickle").read_bytes())
 
 
 @pytest.fixture(params=["archive", "pickle"])
-def stored(request, key):
-    return load_result(RELEASE / "results.h5", key) if request.param == "archive" else unpickled()[key]
+def stored(request, release, key):
+    return load_result(RELEASES[release] / "results.h5", key) if request.param == "archive" else unpickled(release)[key]
 
 
-@pytest.mark.parametrize("key", NUMBERS)
+@pytest.mark.parametrize(("release", "key"), NUMBERS)
 class TestStoredResults:
-    def test_it_loads_whole_and_can_be_stored_again(self, stored, key, tmp_path):
+    def test_it_loads_whole_and_can_be_stored_again(self, stored, release, key, tmp_path):
         stored.save(tmp_path / "again.h5")
         for result in (stored, load_result(tmp_path / "again.h5"), pickle.loads(pickle.dumps(stored))):
-            assert_same(numbers_of(result), NUMBERS[key])
+            assert_same(numbers_of(result), NUMBERS[release, key])
 
     @pytest.mark.filterwarnings("ignore::triqs_prony.ContinuationWarning")
-    def test_it_can_be_given_a_band_and_shown(self, stored, key):
+    def test_it_can_be_given_a_band_and_shown(self, stored):
         matplotlib.use("Agg")
         assert stored.uncertainty(n_w=21, eta=0.2, level=0.3, members=2, seed=1) is not None
         assert stored.solver in str(stored) and stored.to_gf().mesh is not None
         stored.plot(Figure()).savefig(io.BytesIO(), dpi=20)
 
 
-def test_a_stored_band_keeps_its_members():
-    band = load_result(RELEASE / "results.h5", "band").band
+@each_release
+def test_a_stored_band_keeps_its_members(release):
+    band = load_result(RELEASES[release] / "results.h5", "band").band
     value, lower, upper = band.weight(-2, 0)
     assert len(band.members) == 20 and lower < value < upper and value == pytest.approx(0.4, abs=1e-3)
     assert np.allclose(sorted(level.energy.value for level in band.levels), [-1, 0.5], atol=1e-3)
 
 
-def test_other_released_pickles_load():
-    others = unpickled()
+@each_release
+def test_other_released_pickles_load(release):
+    others = unpickled(release)
     band = pickle.loads(others["a band alone"])
     assert band.weight(-2, 0) == pytest.approx(others["interval"]) and isinstance(others["interval"], Interval)
     assert np.allclose(band.levels, others["levels"]) and others["gf"]["down"].data.shape == (3, 2, 2)
 
 
-def test_a_released_pickle_loads_in_a_script_that_imported_nothing():
-    code = f"import pickle; print(repr(pickle.load(open({str(RELEASE / 'results.pickle')!r}, 'rb'))['failed']))"
+def test_pickled_inputs_problems_and_bands_of_blocks_load():
+    others = unpickled("76dc698")
+    bands, (bins, error, *meshes), problem = pickle.loads(others["bands"]), others["inputs"], others["problem"]
+    assert bands.weight(-1, 1)["up"] == others["equivalent"].band.weight(-1, 1)["up"]
+    assert others["diagnostics"]["n_poles"] == {"up": 2, "down": 2} and others["settings"].signed
+    assert isinstance(bins, Bins) and isinstance(error, InputError) and list(map(len, meshes)) == [24, 3, 3, 72]
+    assert others["block2 gf"]["u", "d"].data.shape == (3,) and "max_poles binds" in others["warnings"][0]
+    assert np.allclose(get_solver("molecule")(problem).poles, 1) and others["solution"].poles == 1
+
+
+@each_release
+def test_a_released_pickle_loads_in_a_script_that_imported_nothing(release):
+    file = str(RELEASES[release] / "results.pickle")
+    code = f"import pickle; print(repr(pickle.load(open({file!r}, 'rb'))['failed']))"
     assert "BlockResult of the molecule solver" in run_python(code, check=True).stdout
 
 

@@ -1,4 +1,4 @@
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # What marks a saved result in an archive, and the layout that doc/saved_format.rst describes.
 RESULT_TAG = "TriqsPronyResult"
