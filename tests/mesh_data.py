@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
-from triqs_prony.numerics.core.misfit import whitened_residual
 from triqs_prony.numerics.core.model import PoleModel
 
 BETA = 20.0
@@ -50,7 +49,7 @@ def normal(count, seed=0):
 
 def chi2(samples, model=TRUTH):
     """Per row. It is near 1 for the truth if both the transform and the noise are right."""
-    return float(np.mean(whitened_residual(samples, model) ** 2))
+    return float(np.mean(samples.residual(model) ** 2))
 
 
 def largest_miss(samples, model=TRUTH):

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from spectra import matsubara, noisy, poles, projectors, solved, spectrum, whole_axis
 
 from triqs_prony import SolverError
+from triqs_prony.numerics.core.data import Data
 from triqs_prony.numerics.core.least_squares import nearest_in_cone, nonnegative_least_squares
 from triqs_prony.numerics.core.misfit import compress
-from triqs_prony.numerics.core.samples import Samples
+from triqs_prony.numerics.core.noise import Noise
 from triqs_prony.numerics.steps import weights as causal_weights
 from triqs_prony.numerics.steps.weights import level_weights, quasiparticle_weights
 
@@ -27,7 +28,7 @@ NEGATIVE_IN_PLACES = {
 
 def misfit_to(values):
     values = values.reshape(-1, 1, 1) if values.ndim == 1 else values
-    return compress(Samples(OMEGA, values, np.full(len(OMEGA), NOISE)))
+    return compress(Data(OMEGA, values, Noise(np.full(len(OMEGA), NOISE))))
 
 
 def chi2(values, at, residues):

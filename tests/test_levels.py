@@ -9,9 +9,10 @@ from spectra import matsubara, noisy, poles, projectors, solved, trusted
 
 from triqs_prony import read_gf, solve
 from triqs_prony.errors import severity_of
+from triqs_prony.numerics.core.data import Data
 from triqs_prony.numerics.core.misfit import compress
 from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.core.samples import Samples
+from triqs_prony.numerics.core.noise import Noise
 from triqs_prony.numerics.peaks.factor_fit import Factors, log_volume, polish_factors, position_errors
 from triqs_prony.numerics.peaks.line_shapes import CENTRE, LIFETIME, peaks_from
 from triqs_prony.numerics.peaks.peak_fit import reach
@@ -22,7 +23,7 @@ UNDETERMINED = "a level's position is undetermined"
 
 
 def misfit_of(values, error):
-    return compress(Samples(OMEGA, values, np.full(len(OMEGA), error)))
+    return compress(Data(OMEGA, values, Noise(np.full(len(OMEGA), error))))
 
 
 def with_far_level(omega, position, size):

@@ -12,11 +12,12 @@ from spectra import (
     poles,
     projectors,
     semicircles,
+    solved,
     trusted,
     unitary,
 )
 
-from triqs_prony.numerics.noise.outliers import stray_points
+from triqs_prony.solvers import Solution
 
 OMEGA = matsubara(40, 150)
 Z = 1j * OMEGA
@@ -62,10 +63,11 @@ def test_fourteen_orbitals(solver, width):
     assert l1_error(result, green, eta=0.3) < 0.05
 
 
-def test_the_first_points_of_a_large_matrix_are_no_outliers():
+def test_the_first_points_of_a_large_matrix_are_no_outliers(solvers):
     green = gaussians(np.linspace(-2.5, 2.5, 15), np.full(15, 0.4), projectors(*unitary(15)[:, :14]))
     omega = matsubara(60, 200)
-    assert stray_points(omega, noisy(green(1j * omega), 1e-4), False)[0] == []
+    solvers("flat", lambda problem: Solution(np.zeros(0), np.zeros((0, 14, 14)), diagnostics={"most": problem.error.max()}))
+    assert solved(omega, noisy(green(1j * omega), 1e-4), solver="flat").diagnostics["most"] < 1e-3
 
 
 @pytest.mark.parametrize("rotated", [False, True])

@@ -26,6 +26,7 @@ from triqs_prony import (
     solve,
 )
 from triqs_prony.numerics.core.model import PoleModel
+from triqs_prony.numerics.core.noise import Noise
 from triqs_prony.records.settings import Settings
 
 GRID = {"window": (-3, 3), "n_w": 301, "eta": 0.1}
@@ -79,7 +80,7 @@ def test_spectrum_poles_and_residuals():
 def test_the_data_is_drawn_with_its_errors_and_the_fit_over_it():
     result = result_of([-1 - 0.3j, 0.5 - 0.1j], [0.4, 0.6])
     omega, exact = result.fit.samples.omega, result.fit.samples.values[:, 0, 0]
-    with_samples(result, values=(exact + 0.01 - 0.02j)[:, None, None], error=np.full(len(omega), 0.03 * np.sqrt(2)))
+    with_samples(result, values=(exact + 0.01 - 0.02j)[:, None, None], noise=Noise(np.full(len(omega), 0.03 * 2**0.5)))
     for ax, part in zip(result.plot(**GRID).axes[3:], (np.real, np.imag), strict=True):
         assert np.allclose(data_points(ax), np.c_[omega, part(exact + 0.01 - 0.02j)])
         assert np.allclose(np.diff(ax.collections[0].get_segments(), axis=1), [0, 0.06])
@@ -94,7 +95,7 @@ def test_thinning_keeps_a_stray_point_and_noise_does_not_flatten_the_fit():
     error = np.where(omega > 4000, 100.0, 1e-3)
     values = result.fit.model(1j * omega) + 1j * (error * (-1) ** omega)[:, None, None]
     values[3332] += 0.5j
-    _, _, residuals, _, imaginary = with_samples(result, omega=omega, values=values, error=error).plot(**GRID).axes
+    _, _, residuals, _, imaginary = with_samples(result, omega=omega, values=values, noise=Noise(error)).plot(**GRID).axes
     assert len(data_points(imaginary)) < 500 and set(range(1, 30)) < set(data_points(imaginary)[:, 0])
     assert 3333 in data_points(imaginary)[:, 0] and 3333 in points(residuals)[:, 0]
     assert -1 < imaginary.get_ylim()[0] < -2 / 3 and 0.5 < imaginary.get_ylim()[1] < 1

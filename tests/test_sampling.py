@@ -87,7 +87,7 @@ def test_a_constant_in_time_is_the_static_term_of_a_boson():
 def test_white_noise_is_found(n_tau):
     found = [from_tau(in_time(even(n_tau)) + 1e-4 * normal(n_tau, seed)) for seed in range(4)]
     assert 0.7 < np.mean([chi2(samples) for samples in found]) < 1.5
-    assert max(len(samples.whitened.target) for samples in found) <= 150
+    assert max(len(samples.noise.target) for samples in found) <= 150
     misses = [np.abs(samples.values - TRUTH(1j * samples.omega))[:, 0, 0] / samples.error for samples in found]
     assert 0.3 < np.sqrt(np.mean(np.square(misses))) < 2
 
@@ -179,7 +179,7 @@ def test_a_truncated_series_says_nothing_of_later_orders(form):
         found = [from_tau(from_legendre(series, 2001)) for series in noisy]
     else:
         found = [from_orders(np.pad(series, (0, 30 * (form == "padded")))) for series in noisy]
-    assert {len(samples.whitened.target) for samples in found} == {24 + 2}  # with the two that tie the far tail
+    assert {len(samples.noise.target) for samples in found} == {24 + 2}  # with the two that tie the far tail
     assert 0.3 < np.median([chi2(samples) for samples in found]) < 3
 
 

@@ -74,8 +74,8 @@ def test_the_parts_of_a_block2gf(path):
 def test_the_noise_correlations_of_tau_data(path):
     mesh = MeshImTime(5.0, "Fermion", 201)
     result = solve(Gf(mesh=mesh, data=-np.exp(-mesh.values()) / (1 + np.exp(-5))), solver="molecule")
-    whitened = assert_loads_the_same(result, path).fit.samples.whitened
-    np.testing.assert_array_equal(whitened.transform, result.fit.samples.whitened.transform)
+    whitened = assert_loads_the_same(result, path).fit.samples.noise
+    np.testing.assert_array_equal(whitened.transform, result.fit.samples.noise.transform)
 
 
 def test_a_k_mesh_with_a_failure_and_a_plugins_diagnostics(path, solvers):

@@ -61,7 +61,7 @@ def test_frequency_layouts(tmp_path, format, columns, expected, error, named):
     samples = only(text)
     np.testing.assert_array_equal(values_of(samples), expected)
     assert samples.statistic == ("Boson" if columns[0] is NU else "Fermion")
-    assert samples.error is None if error is None else np.allclose(samples.error, error, rtol=1e-12, atol=0)
+    assert not samples.noise.is_given if error is None else np.allclose(samples.error, error, rtol=1e-12, atol=0)
     assert any("β = 12.5 " in note for note in text.notes)
     assert not text.self_energy
 
@@ -197,7 +197,7 @@ def test_a_wrong_s_oo_is_refused(tmp_path, listed):
 def test_iqist_orbitals_become_blocks(tmp_path):
     content = "".join(rows(k, OMEGA, G.real + k, G.imag, 0, 0) + " \n \n" for k in (1, 2))
     text = read_text(save(tmp_path, content))
-    assert text.self_energy and list(text.blocks) == ["1", "2"] and text.blocks["2"].samples().error is None
+    assert text.self_energy and list(text.blocks) == ["1", "2"] and not text.blocks["2"].samples().noise.is_given
     np.testing.assert_array_equal(values_of(text.blocks["2"].samples()), G + 2)
     with pytest.raises(InputError, match="ends in line 100 has 38 rows"):
         read_text(save(tmp_path, "".join(content.splitlines(keepends=True)[:100])))

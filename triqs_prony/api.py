@@ -19,7 +19,7 @@ from .gf.meshes import MeshProduct, SimpleMesh
 from .gf.sampling import Frequencies, Times
 from .keywords import ArrayKeywords, ByBlock, FillKeywords, Groups, SolveKeywords, StandardError
 from .numerics.core.arrays import trace
-from .numerics.core.samples import Samples, Spread
+from .numerics.core.data import Data, Spread
 from .numerics.sampling.bins import Bins, mean_and_spread
 from .numerics.sampling.folding import checked_statistic
 from .numerics.sampling.input_arrays import checked_numbers
@@ -228,7 +228,7 @@ def set_from_prony(
 
 
 def solve_samples(
-    samples: Samples | Item, settings: Settings, *, scalar: bool = False, comm: Communicator | None = None
+    samples: Data | Item, settings: Settings, *, scalar: bool = False, comm: Communicator | None = None
 ) -> Result:
     """Continue one function that is no Gf."""
     (fit,) = fit_all([samples], settings, 1, comm)
@@ -236,7 +236,7 @@ def solve_samples(
 
 
 def solve_many(
-    items: Mapping[Any, Samples | Item],
+    items: Mapping[Any, Data | Item],
     settings: Settings,
     *,
     scalar: bool = False,
@@ -277,7 +277,7 @@ def _solve_blocks(
 
 
 def _result(
-    fit: Fit | Failure, item: Samples | Item, settings: Settings, part: Part, library: str | None
+    fit: Fit | Failure, item: Data | Item, settings: Settings, part: Part, library: str | None
 ) -> Result | Failure:
     if isinstance(fit, Failure):
         return fit
@@ -288,7 +288,7 @@ def _result(
     return Result(fit, settings, part, library)
 
 
-def _target_shape(item: Samples | Item) -> tuple[int, ...]:
+def _target_shape(item: Data | Item) -> tuple[int, ...]:
     return (item.data if isinstance(item, Item) else item.values).shape[1:] or (1, 1)
 
 

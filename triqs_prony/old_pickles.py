@@ -7,11 +7,22 @@ from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+
+class Stored:
+    """A record of an earlier release. Its fields have the names of the saved format's keys."""
+
+    def as_tree(self) -> dict[str, object]:
+        present = {key: value for key, value in vars(self).items() if value is not None}
+        return {key: value.as_tree() if isinstance(value, Stored) else value for key, value in present.items()}
+
+
+RECORDS = dict.fromkeys(("Samples", "Whitened"), "")
 # The module that a pickle names, and where each of its classes is now.
 MOVED = {
     "continuation": {"Fit": "records.fit"},
     "numerics.model": {"PoleModel": "numerics.core.model"},
-    "numerics.samples": {"Samples": "numerics.core.samples", "Whitened": "numerics.core.samples"},
+    "numerics.samples": RECORDS,
+    "numerics.core.samples": RECORDS,
     "parallel": {"Failure": "records.failure"},
     "result": {"Result": "results.single"},
     "results": {"BlockResult": "results.blocks", "LatticeResult": "results.blocks"},
@@ -27,7 +38,7 @@ def moved_classes(module: str) -> Callable[[str], type]:
     def find(name: str) -> type:
         if name not in homes:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return getattr(import_module(PREFIX + homes[name]), name)
+        return getattr(import_module(PREFIX + homes[name]), name) if homes[name] else Stored
 
     return find
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.core.arrays import Array, dagger, hermitian_part
+from ..numerics.core.data import Data, Spread
 from ..numerics.core.moments import Moments
-from ..numerics.core.samples import Samples, Spread
 from ..numerics.sampling.folding import partners
 from ..numerics.sampling.input_arrays import checked_error
 from .sampling import Frequencies, frequencies_of, to_samples
@@ -33,7 +33,7 @@ class Item:
     convention: str = ""
     """How the input was read, if another reading could be the reason for a refusal."""
 
-    def samples(self) -> Samples:
+    def samples(self) -> Data:
         samples = to_samples(self.mesh, self.data, self.error, self.spread)
         samples = replace(samples, doubts=samples.doubts + self.doubts, assumed_beta=self.assumed_beta)
         if self.moments is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.core.arrays import Array
-from ..numerics.core.samples import Spread
+from ..numerics.core.data import Spread
 from ..validation import check_input_shape, check_input_size
 from .containers import AnyGf, Block2Gf, Gf, is_matrix_of_blocks
 from .item import Item, as_matrices, mean_of

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.core.arrays import Array
+from ..numerics.core.data import Spread
 from ..numerics.core.moments import MOST_MOMENTS
-from ..numerics.core.samples import Spread
 from ..numerics.sampling.bins import covariance_spread
 from ..numerics.sampling.input_arrays import checked_numbers
 from .containers import Gf

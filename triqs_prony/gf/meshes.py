@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics.core.arrays import Array
-from ..numerics.core.samples import Statistic
+from ..numerics.core.data import Statistic
 from ..numerics.sampling.folding import checked_statistic
 from ..validation import check_input_shape, checked_beta, checked_count, checked_window
 

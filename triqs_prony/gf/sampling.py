@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..numerics.core.arrays import Array
-from ..numerics.core.samples import Samples, Spread
+from ..numerics.core.data import Data, Spread
 from ..numerics.sampling.dlr import dlr_samples
 from ..numerics.sampling.folding import matsubara_samples
 from ..numerics.sampling.imaginary_time import tau_samples
@@ -63,8 +63,8 @@ def basis_of(mesh: object) -> str | None:
 
 def to_samples(
     mesh: Mesh | Frequencies | Times, data: ArrayLike, error: ArrayLike | None = None, spread: Spread | None = None
-) -> Samples:
-    """Samples from data (L,) or (L, n, n) on one mesh. `error` is in the units of `data`."""
+) -> Data:
+    """Data from data (L,) or (L, n, n) on one mesh. `error` is in the units of `data`."""
     if isinstance(mesh, (MeshImFreq, MeshDLRImFreq)):
         samples = matsubara_samples(mesh.values().imag, data, mesh.statistic, error, spread)
         return replace(samples, n_nodes=len(mesh)) if isinstance(mesh, MeshDLRImFreq) else samples

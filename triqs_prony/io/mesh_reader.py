@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..gf import meshes
-from ..numerics.core.samples import Statistic
+from ..numerics.core.data import Statistic
 from ..numerics.sampling.folding import checked_statistic
 from ..validation import check_input_shape
 from .tree import read_tree, tag_of

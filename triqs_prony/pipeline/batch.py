@@ -10,8 +10,9 @@ from ..errors import InputError
 from ..gf.item import Item, with_partner
 from ..gf.sampling import basis_of
 from ..numerics.core.arrays import exceeds_noise
+from ..numerics.core.data import Data, Spread
 from ..numerics.core.misfit import compress
-from ..numerics.core.samples import Samples, Spread
+from ..numerics.noise.estimate import estimate_noise
 from ..parallel.ranks import Communicator, together
 from ..parallel.tasks import one_blas_thread, run_tasks
 from ..records.digests import content_digest
@@ -22,14 +23,12 @@ from ..solvers import Solver, get_solver
 from ..validation import check_input_shape
 from .continuation import continue_samples
 from .diagnostics import HARMLESS_MISS
-from .selection import select_points
-from .weighting import weigh_by_scatter
 
 
 def fit_all(
-    items: Sequence[Samples | Item], settings: Settings, workers: int, comm: Communicator | None
+    items: Sequence[Data | Item], settings: Settings, workers: int, comm: Communicator | None
 ) -> list[Fit | Failure]:
-    """The fit of each `Samples` or `Item`. Equal ones are fitted once."""
+    """The fit of each `Data` or `Item`. Equal ones are fitted once."""
     solver = together(comm, partial(get_solver, settings.solver))
     if len(items) == 1 and comm is None:  # nothing else can be lost, so an error keeps its traceback
         with one_blas_thread():
@@ -46,8 +45,8 @@ def fit_all(
     return [by_digest[digest] for digest in digests]
 
 
-def _fit(item: Samples | Item, settings: Settings, solver: Solver) -> Fit:
-    if isinstance(item, Samples):
+def _fit(item: Data | Item, settings: Settings, solver: Solver) -> Fit:
+    if isinstance(item, Data):
         return continue_samples(_within_limits(item), settings, solver)
     if settings.signed:
         item = _with_complex_spectrum(item, settings) or item
@@ -65,7 +64,7 @@ def _fit(item: Samples | Item, settings: Settings, solver: Solver) -> Fit:
     return replace(fit, diagnostics=fit.diagnostics | _origin_of(spread), doubts=spread.doubts + fit.doubts)
 
 
-def _within_limits(samples: Samples) -> Samples:
+def _within_limits(samples: Data) -> Data:
     check_input_shape(len(samples.omega), samples.values.shape[1:])
     return samples
 
@@ -75,8 +74,7 @@ def _with_complex_spectrum(item: Item, settings: Settings) -> Item | None:
     pair = with_partner(item)
     if pair is None or np.linalg.norm(pair[1].data) <= HARMLESS_MISS * np.linalg.norm(item.data):
         return None
-    difference = weigh_by_scatter(select_points(pair[1].samples(), settings), settings)
-    target = compress(difference.samples, inflation=difference.inflation).target
+    target = compress(estimate_noise(pair[1].samples(), settings.self_energy, signed=True).data).target
     return pair[0] if exceeds_noise(float(np.sum(target**2)), target.size) else None
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from ..errors import InputError
 from ..numerics.core.arrays import trace
 from ..numerics.core.causal_grid import fit_grid
+from ..numerics.core.data import Data
 from ..numerics.core.misfit import Misfit, compress
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples, without_zero_frequency
-from ..numerics.noise.hidden import CausalMiss
 
 # Fewer points cannot show their noise beside even two poles.
 MIN_FREQUENCIES = 8
@@ -32,7 +31,7 @@ UNEXPLAINED_SHARE = 0.2
 EITHER_SIGN = "for an off-diagonal element or an anomalous function, set signed=True (--signed)"
 
 
-def check_amount(samples: Samples, is_whole: bool) -> None:
+def check_amount(samples: Data, is_whole: bool) -> None:
     """A whole DLR mesh determines its function, so each node counts, though mirrored ones fold to one frequency."""
     if is_whole and samples.n_nodes is not None:
         if samples.n_nodes < MIN_FREQUENCIES:
@@ -49,9 +48,8 @@ def check_amount(samples: Samples, is_whole: bool) -> None:
         raise InputError("the data is all zeros, so there is no spectrum; check the key, and that the run filled it")
 
 
-def sign_convention(samples: Samples, self_energy: bool) -> int:
+def sign_convention(samples: Data, self_energy: bool) -> int:
     """+1 for TRIQS's convention; -1 for a boson given as a susceptibility, with positive χ(0)."""
-    assert samples.error is not None
     values = trace(samples.values) / np.sqrt(samples.values.shape[1])
     weight = (samples.error.min() / samples.error) ** 2
     if samples.statistic == "Boson":  # in TRIQS's convention Re G rises toward its limit
@@ -66,14 +64,13 @@ def sign_convention(samples: Samples, self_energy: bool) -> int:
     return 1
 
 
-def check_positive(miss: CausalMiss) -> None:
-    """Refuse data of which no positive spectrum gives even the outline."""
-    share = np.sqrt(miss.chi2 / miss.signal)
-    if share > UNEXPLAINED_SHARE and miss.chi2 > SIGNIFICANCE**2 * miss.freedom:
+def check_positive(share: float) -> None:
+    """Refuse data of which no positive spectrum gives even the outline, as it misses this share of the signal."""
+    if share > UNEXPLAINED_SHARE:
         raise InputError(f"no positive spectrum fits the data: the best one misses by {share:.0%}; {EITHER_SIGN}")
 
 
-def check_decay(samples: Samples, inflation: float) -> None:
+def check_decay(samples: Data) -> None:
     """Refuse a constant at high frequency, in data that was not declared a self-energy.
 
     Levels just past the last frequency, such as semicore states, also give a flat end. So does a mesh that ends
@@ -82,12 +79,12 @@ def check_decay(samples: Samples, inflation: float) -> None:
     """
     if samples.is_summary:
         return
-    samples = without_zero_frequency(samples)
-    without, reach = _misfit_near_shown_weight(samples, inflation, False), DEEP_LEVEL * samples.omega[-1]
+    samples = samples.without_zero_frequency()
+    without, reach = _misfit_near_shown_weight(samples, False), DEEP_LEVEL * samples.omega[-1]
     decaying = fit_grid(without, reach=reach)
     if decaying.chi2 < SIGNIFICANCE * len(without.target):
         return
-    with_constant = _misfit_near_shown_weight(samples, inflation, True)
+    with_constant = _misfit_near_shown_weight(samples, True)
     best = fit_grid(with_constant, reach=reach)
     if decaying.chi2 < SIGNIFICANCE * best.chi2:
         return
@@ -102,14 +99,13 @@ def check_decay(samples: Samples, inflation: float) -> None:
         )
 
 
-def _misfit_near_shown_weight(samples: Samples, inflation: float, with_constant: bool) -> Misfit:
+def _misfit_near_shown_weight(samples: Data, with_constant: bool) -> Misfit:
     """The misfit of tr G, for weights in units of the one that Im G shows.
 
     A fermion's -ω Im G(iω) rises toward its total weight. The largest value that is clear of the noise counts as one
     more measurement of that weight.
     """
-    assert samples.error is not None
-    misfit = compress(samples, with_constant, inflation).traced().softened(GRID_SIGNAL_TO_NOISE)
+    misfit = compress(samples, with_constant).traced().softened(GRID_SIGNAL_TO_NOISE)
     if samples.statistic == "Boson":
         return misfit
     spectral = -trace(samples.values).imag / np.sqrt(samples.values.shape[1])

@@ -3,16 +3,18 @@
 import numpy as np
 
 from ..errors import Concern
-from ..numerics.core.arrays import antihermitian_part, from_channels, live_directions, split_channels, trace
+from ..numerics.core.arrays import Array, antihermitian_part, from_channels, live_directions, split_channels, trace
 from ..numerics.core.causal_grid import fit_refined_grid
-from ..numerics.core.misfit import compress, whitened_residual
+from ..numerics.core.data import Data
+from ..numerics.core.misfit import compress
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples, with_error
-from ..numerics.noise.scatter import NOISE_FLOOR
+from ..numerics.core.noise import BasisNoise, CorrelatedNoise
+from ..numerics.noise.estimate import FIRST_POINTS, Account
+from ..numerics.noise.scatter import NOISE_FLOOR, is_exact
+from ..numerics.noise.trust import FAR_BEYOND, signal_of
 from ..records.fit import Diagnostics
 from ..records.settings import Settings
 from .checks import EITHER_SIGN
-from .weighting import Weighted
 
 # Reduced χ² above this is a miss. The noise estimate alone moves it by up to a half on short meshes.
 MISS_CHI2 = 3.0
@@ -25,7 +27,8 @@ HARMLESS_MISS = 1e-6
 UNSEEN_ERROR = 1e-4
 # Above this share of the signal, noise leaves little but the total weight.
 OVERWHELMING_NOISE = 0.1
-FIRST_POINTS = 10
+# Whatever error they were given, the first points are missed if that is by this share and far beyond their scatter.
+FIRST_MISS = 3e-3
 # A signal stands clear when the mean of the first points is this many times the steps between them.
 CLEAR_SIGNAL = 3.0
 # The two halves of the axis may differ by this many times the noise.
@@ -39,18 +42,17 @@ FIXED_REACH = 20.0
 FIXING_PRECISION = 1e4
 
 
-def judge(
-    weighted: Weighted, fitted: Samples, model: PoleModel, settings: Settings
-) -> tuple[Samples, Diagnostics, list[Concern]]:
-    """The samples with the noise to report, the diagnostics and the warnings, for a model fitted to `fitted`."""
-    assert fitted.error is not None
-    measured = slice(weighted.measured - (len(weighted.samples.omega) - len(fitted.omega)))
+def judge(account: Account, fitted: Data, model: PoleModel, settings: Settings) -> tuple[Data, Diagnostics, list[Concern]]:
+    """The data with the noise to report, the diagnostics and the warnings, for a model fitted to `fitted`."""
+    skipped = len(account.data.omega) - len(fitted.omega)
+    measured, scatter = slice(account.measured - skipped), account.scatter[skipped:]
     noise = float(fitted.error[0] if fitted.is_summary else np.median(fitted.error[measured]))
-    chi2, structure = _chi2_and_structure(fitted, model, weighted.inflation)
-    misses = chi2 > MISS_CHI2 or structure > STRUCTURE_CHI2
-    if misses and (miss := _relative_miss(fitted, model)) < (HARMLESS_MISS if weighted.visible else UNSEEN_ERROR):
+    chi2, structure = _chi2_and_structure(fitted, model, measured)
+    misses = chi2 > MISS_CHI2 * fitted.noise.inflation or structure > STRUCTURE_CHI2 or bool(account.acausal)
+    harmless = UNSEEN_ERROR if _was_computed(fitted, scatter) else HARMLESS_MISS
+    if misses and (miss := _relative_miss(fitted, model)) < harmless:
         fitted, misses = _to_precision(fitted, 10 ** np.ceil(np.log10(max(miss, NOISE_FLOOR)))), False
-        chi2, _ = _chi2_and_structure(fitted, model, weighted.inflation)
+        chi2, _ = _chi2_and_structure(fitted, model, measured)
     diagnostics: Diagnostics = {
         "noise": noise,
         "reduced_chi2": chi2,
@@ -60,46 +62,51 @@ def judge(
     }
     if fitted.asymmetry is not None:
         diagnostics["asymmetry"] = fitted.asymmetry
-    concerns = [_explain_miss(fitted, model, settings, weighted.inflation, chi2, structure)] if misses else []
-    concerns = concerns or ([] if settings.signed else _wrong_sign(fitted))
+    concerns = [_explain_miss(fitted, model, settings, bool(account.acausal), chi2, structure)] if misses else []
+    concerns = concerns or ([] if settings.signed else _wrong_sign(fitted)) or _first_points(fitted, model, scatter)
     if len(model.poles):
-        concerns += _large_noise(fitted, model, measured) + _far_weight(fitted, model, settings)
+        concerns += _large_noise(fitted, model, measured) + _far_weight(fitted, model, settings, scatter[-1])
     elif not concerns:
-        concerns += _no_spectrum(fitted, settings.self_energy or len(fitted.omega) < len(weighted.samples.omega))
-    return fitted, diagnostics, concerns + _outliers(weighted, model) + _asymmetry(fitted)
+        concerns += _no_spectrum(fitted, settings.self_energy or skipped > 0)
+    return fitted, diagnostics, concerns + _outliers(account.data, model, np.sort(account.outliers).astype(int)) + _asymmetry(fitted)
 
 
-def _chi2_and_structure(samples: Samples, model: PoleModel, inflation: float) -> tuple[float, float]:
-    """The reduced χ² of the residual, and that of its means over stretches of growing length."""
-    residual, channels = whitened_residual(samples, model), len(live_directions(split_channels(samples.values)))
-    chi2 = float(np.sum(residual**2) / (len(residual) * channels))
-    if samples.whitened is not None:
-        return chi2, 0.0
+def _was_computed(samples: Data, scatter: Array) -> bool:
+    """Whether the data shows no noise, so that its error is unknown."""
+    if samples.is_summary:
+        return bool(np.linalg.norm(samples.noise.residual(samples.values, 0 * samples.values)) > 1e7)
+    return is_exact(scatter, samples.values)
+
+
+def _chi2_and_structure(samples: Data, model: PoleModel, measured: slice) -> tuple[float, float]:
+    """The reduced χ² of the measured points, and that of the residual's means over stretches of growing length."""
+    residual, channels = samples.residual(model), len(live_directions(split_channels(samples.values)))
+    if samples.noise.is_correlated:
+        return float(np.sum(residual**2) / (len(residual) * channels)), 0.0
+    chi2 = float(np.mean(np.sum(residual**2, axis=1).reshape(2, -1)[:, measured]) / channels)
     count = len(residual) // 2
     edges = np.unique((STRETCH_GROWTH ** np.arange(np.log(count) / np.log(STRETCH_GROWTH))).astype(int)) - 1
     sums, lengths = np.add.reduceat(residual.reshape(2, count, -1), edges, axis=1), np.diff(edges, append=count)
-    variances = lengths * np.minimum(lengths, inflation)
+    variances = lengths * np.minimum(lengths, samples.noise.inflation)
     return chi2, float(np.sum(sums**2 / variances[:, None]) / (2 * len(edges) * channels))
 
 
-def _relative_miss(samples: Samples, model: PoleModel) -> float:
-    if samples.whitened is not None:
-        return float(np.linalg.norm(whitened_residual(samples, model)) / np.linalg.norm(samples.whitened.target))
-    assert samples.error is not None
+def _relative_miss(samples: Data, model: PoleModel) -> float:
+    if isinstance(samples.noise, CorrelatedNoise):
+        return float(np.linalg.norm(samples.residual(model)) / np.linalg.norm(samples.noise.target))
     miss = np.linalg.norm(samples.values - model(1j * samples.omega), axis=(1, 2)) / len(model.constant)
     return float(miss[miss > samples.error].max(initial=0) / np.abs(samples.values).max())
 
 
-def _to_precision(samples: Samples, share: float) -> Samples:
+def _to_precision(samples: Data, share: float) -> Data:
     """With noise of at least this share of the signal."""
-    assert samples.error is not None
-    if samples.whitened is None:
-        return with_error(samples, np.maximum(samples.error, share * np.abs(samples.values).max()))
-    return with_error(samples, samples.error * max(share * float(np.linalg.norm(samples.whitened.target)), 1))
+    if isinstance(samples.noise, CorrelatedNoise):
+        return samples.with_error(samples.error * max(share * float(np.linalg.norm(samples.noise.target)), 1))
+    return samples.with_error(np.maximum(samples.error, share * np.abs(samples.values).max()))
 
 
 def _explain_miss(
-    samples: Samples, model: PoleModel, settings: Settings, inflation: float, chi2: float, structure: float
+    samples: Data, model: PoleModel, settings: Settings, is_acausal: bool, chi2: float, structure: float
 ) -> Concern:
     size = f"reduced χ² is {chi2:.3g}" + (f", and {structure:.3g} for averaged residuals" if structure > chi2 else "")
     may_hold_constant = not settings.self_energy and not samples.is_summary
@@ -110,9 +117,7 @@ def _explain_miss(
         (not settings.signed, EITHER_SIGN),
     ]
     advice, severity = "; ".join(remedy for applies, remedy in remedies if applies), max(chi2, structure)
-    if not settings.signed and (
-        _wrong_sign(samples) or _defies_causality(samples, model, settings.self_energy, inflation)
-    ):
+    if not settings.signed and (is_acausal or _wrong_sign(samples) or _defies_causality(samples, model, settings)):
         text = f"the input is not causal: no positive spectrum fits it within its noise ({size}); {advice}"
         return Concern(text, severity)
     suspects = [
@@ -121,25 +126,24 @@ def _explain_miss(
         (settings.gap is not None, f"gap={settings.gap} may be too large"),
         (settings.symmetric, "the data may lack the symmetry that was imposed"),
         (settings.static is False, "n = 0 may hold the static term that was ruled out"),
-        (samples.error_given, "the given error may be too small"),
+        (samples.noise.is_given, "the given error may be too small"),
     ]
     causes = ", or ".join(cause for applies, cause in suspects if applies)
     kind = "the fit misses the data" if chi2 > MISS_CHI2 else "the residuals are structured"
     return Concern(f"{kind}: {size}; {causes or 'the data may be slightly non-causal; ' + advice}", severity)
 
 
-def _defies_causality(samples: Samples, model: PoleModel, self_energy: bool, inflation: float) -> bool:
+def _defies_causality(samples: Data, model: PoleModel, settings: Settings) -> bool:
     """Whether even levels, which can stand for any positive spectrum, miss v† G v where the residual is largest."""
-    misfit = compress(samples, self_energy, inflation).softened(1 / HARMLESS_MISS)
-    leading = from_channels(np.linalg.svd(whitened_residual(samples, model), full_matrices=False)[2][0])
+    misfit = compress(samples, settings.self_energy).softened(1 / HARMLESS_MISS)
+    leading = from_channels(np.linalg.svd(samples.residual(model), full_matrices=False)[2][0])
     vectors = np.linalg.eigh(leading)[1].T[:: max(misfit.size - 1, 1)]
     allowed = MISS_CHI2 * STRUCTURE_CHI2 * len(misfit.target)
     return any(fit_refined_grid(misfit.along(vector)).chi2 > allowed for vector in vectors)
 
 
-def _wrong_sign(samples: Samples) -> list[Concern]:
+def _wrong_sign(samples: Data) -> list[Concern]:
     """A positive eigenvalue of a fermion's Im G(iω) that noise cannot explain."""
-    assert samples.error is not None
     if samples.statistic == "Boson" or samples.is_summary:
         return []
     highest = np.linalg.eigvalsh(antihermitian_part(samples.values))[:, -1]
@@ -153,7 +157,23 @@ def _wrong_sign(samples: Samples) -> list[Concern]:
     return [Concern(text, float(np.max(highest / allowed)))]
 
 
-def _no_spectrum(samples: Samples, may_be_empty: bool) -> list[Concern]:
+def _first_points(samples: Data, model: PoleModel, scatter: Array) -> list[Concern]:
+    """A miss of the first points far beyond their own scatter, which no account of the noise excuses."""
+    first, signal = slice(FIRST_POINTS // 2), signal_of(samples)[: 2 * FIRST_POINTS].max()
+    predicted = model(1j * samples.omega[first]) - model.constant * samples.is_summary
+    miss = np.linalg.norm(samples.values[first] - predicted, axis=(1, 2)) / len(model.constant)
+    ratios = miss / np.maximum(FAR_BEYOND * scatter[first], FIRST_MISS * signal)
+    if ratios.max() <= 1:
+        return []
+    worst = int(np.argmax(ratios))
+    text = (
+        f"by {miss[worst]:.2g} at ω = {samples.omega[worst]:.4g}, where they scatter by {scatter[worst]:.2g}; "
+        "check any error that you gave, or cut wrong high frequencies with n_iw (--n-iw)"
+    )
+    return [Concern(f"the fit misses the first points: {text}", float(ratios.max()))]
+
+
+def _no_spectrum(samples: Data, may_be_empty: bool) -> list[Concern]:
     """The test for a signal uses no estimate of the noise, since a wrong one is what would lose the spectrum."""
     values = trace(samples.values)
     first = (values.imag if samples.statistic == "Fermion" else values.real - values.real[-1])[:FIRST_POINTS]
@@ -165,11 +185,9 @@ def _no_spectrum(samples: Samples, may_be_empty: bool) -> list[Concern]:
     return [] if may_be_empty else [Concern(f"no spectrum was found: {text}", 0.0)]
 
 
-def _large_noise(samples: Samples, model: PoleModel, measured: slice) -> list[Concern]:
-    assert samples.error is not None
-    if samples.is_summary:  # its errors by frequency also hold what the grid does not see
-        assert samples.whitened is not None
-        share = float(np.sqrt(len(model.constant)) / np.linalg.norm(samples.whitened.target))
+def _large_noise(samples: Data, model: PoleModel, measured: slice) -> list[Concern]:
+    if isinstance(samples.noise, BasisNoise):  # its errors by frequency also hold what the grid does not see
+        share = float(np.sqrt(len(model.constant)) / np.linalg.norm(samples.noise.target))
     else:
         share = float(np.median(samples.error[measured][:FIRST_POINTS]) / np.abs(model(1j * samples.omega)).max())
     if share <= OVERWHELMING_NOISE:
@@ -178,7 +196,7 @@ def _large_noise(samples: Samples, model: PoleModel, measured: slice) -> list[Co
     return [Concern(f"the noise is large: {text}, and check that this is imaginary-axis data", share)]
 
 
-def _far_weight(samples: Samples, model: PoleModel, settings: Settings) -> list[Concern]:
+def _far_weight(samples: Data, model: PoleModel, settings: Settings, last_scatter: float) -> list[Concern]:
     last, self_energy = 1j * samples.omega[-1], settings.self_energy
     far = np.abs(model.poles.real) > (FAR_POLE if self_energy else 1) * samples.omega[-1]
     if not far.any():
@@ -187,9 +205,8 @@ def _far_weight(samples: Samples, model: PoleModel, settings: Settings) -> list[
     signal = np.linalg.norm(beyond(last)) / np.linalg.norm(model(last) - model.constant)
     cancels = settings.signed or samples.statistic == "Boson"
     weight = 0 if cancels else abs(beyond.pole_weights().sum()) / abs(model.pole_weights().sum())
-    assert samples.error is not None
     # Precise data does fix weight some way past its end, as it does a core level in GW.
-    precision = np.linalg.norm(beyond(last)) / samples.error[-1]
+    precision = np.linalg.norm(beyond(last)) / last_scatter
     is_fixed = precision > FIXING_PRECISION and np.abs(beyond.poles.real).max() < FIXED_REACH * samples.omega[-1]
     if max(signal, weight) < FAR_SHARE or is_fixed:
         return []
@@ -199,12 +216,12 @@ def _far_weight(samples: Samples, model: PoleModel, settings: Settings) -> list[
     return [Concern(f"the spectrum reaches past the data: {text}", float(max(signal, weight)))]
 
 
-def _outliers(weighted: Weighted, model: PoleModel) -> list[Concern]:
-    if not weighted.outliers:
+def _outliers(samples: Data, model: PoleModel, points: Array) -> list[Concern]:
+    largest = np.abs(samples.values).max()
+    if not len(points):
         return []
-    points = sorted(weighted.outliers)
-    omega, values = weighted.samples.omega[points], weighted.samples.values[points]
-    sizes = np.linalg.norm(model(1j * omega), axis=(1, 2)) + NOISE_FLOOR * np.abs(weighted.samples.values).max()
+    omega, values = samples.omega[points], samples.values[points]
+    sizes = np.linalg.norm(model(1j * omega), axis=(1, 2)) + NOISE_FLOOR * largest
     misses = np.linalg.norm(values - model(1j * omega), axis=(1, 2)) / sizes
     if misses.max() < HARMLESS_MISS:
         return []
@@ -215,10 +232,9 @@ def _outliers(weighted: Weighted, model: PoleModel) -> list[Concern]:
     return [Concern(f"outlier: {text}", float(misses.max()))]
 
 
-def _asymmetry(samples: Samples) -> list[Concern]:
+def _asymmetry(samples: Data) -> list[Concern]:
     if samples.mismatch is None or samples.asymmetry is None or samples.asymmetry < HARMLESS_MISS:
         return []
-    assert samples.error is not None
     ratio = float(np.sqrt(np.mean((samples.mismatch / samples.error) ** 2)) / samples.values.shape[1])
     if ratio < ASYMMETRY_FACTOR:
         return []

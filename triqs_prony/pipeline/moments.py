@@ -9,9 +9,9 @@ from ..numerics.candidates.either_sign import fit_envelope
 from ..numerics.core.arrays import Array
 from ..numerics.core.blocks import common_eigenbasis
 from ..numerics.core.causal_grid import DETECTION_CHI2, GridFit, fit_compact_grid, fit_refined_grid
+from ..numerics.core.data import Data
 from ..numerics.core.misfit import Misfit, compress
 from ..numerics.core.moments import Moments
-from ..numerics.core.samples import Samples, without_zero_frequency
 from ..records.settings import Settings
 
 # Moments are measured too. They are trusted to the first of these shares of their natural size with which a spectrum
@@ -23,18 +23,18 @@ UNSEEN_REACH = 3.0
 GRID_SIGNAL_TO_NOISE = 1e6
 
 
-def with_weighed_moments(samples: Samples, settings: Settings, inflation: float) -> tuple[Samples, list[Concern]]:
+def with_weighed_moments(samples: Data, settings: Settings) -> tuple[Data, list[Concern]]:
     """The samples with errors on their moments; or without the moments and with a warning, if they cannot hold."""
     if samples.moments is None:
         return samples, []
     given, plain = samples.moments.values, replace(samples, moments=None)
-    softening = max(np.linalg.norm(_misfit(plain, settings, inflation).target) / GRID_SIGNAL_TO_NOISE, 1) ** 2
+    softening = max(np.linalg.norm(_misfit(plain, settings).target) / GRID_SIGNAL_TO_NOISE, 1)
 
     def elements(moments: Moments | None) -> list[Misfit]:
-        misfit = _misfit(replace(plain, moments=moments), settings, inflation * softening)
+        misfit = _misfit(replace(plain, moments=moments), settings, softening)
         return [misfit.along(vector) for vector in vectors]
 
-    vectors = _directions(_misfit(plain, settings, inflation), given)
+    vectors = _directions(_misfit(plain, settings), given)
     grids = [(fit_envelope if settings.signed else fit_compact_grid)(each) for each in elements(None)]
     if not any(grids):
         return plain, []
@@ -58,9 +58,10 @@ def with_weighed_moments(samples: Samples, settings: Settings, inflation: float)
     return plain, [Concern(f"the moments contradict the data: {text}", float(gain.max()))]
 
 
-def _misfit(samples: Samples, settings: Settings, inflation: float) -> Misfit:
+def _misfit(samples: Data, settings: Settings, softening: float = 1.0) -> Misfit:
     """A boson's n = 0 is left out, for its static term."""
-    return compress(without_zero_frequency(samples), settings.self_energy, inflation)
+    softened = replace(samples, noise=samples.noise.scaled(softening))
+    return compress(softened.without_zero_frequency(), settings.self_energy)
 
 
 def _directions(misfit: Misfit, given: Array) -> Array:
@@ -71,7 +72,7 @@ def _directions(misfit: Misfit, given: Array) -> Array:
     return np.hstack([common_eigenbasis(misfit.target), *(np.linalg.eigh(moment)[1] for moment in mixed[-1:])]).T
 
 
-def _scales(grid: GridFit, samples: Samples) -> tuple[float, float, float]:
+def _scales(grid: GridFit, samples: Data) -> tuple[float, float, float]:
     """The size of the 1/z coefficient, the typical energy, and the largest."""
     first = samples.omega[samples.omega > 0][0]
     energy = max(float(np.hypot(*grid.mean_and_spread())), first)

@@ -5,40 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import SolverError
-from ..numerics.core.arrays import hermitian_part
-from ..numerics.core.misfit import whitened_residual
+from ..numerics.core.arrays import Array, hermitian_part
+from ..numerics.core.data import Data
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples
 from ..numerics.core.symmetry import symmetric_part, with_mirror_image, with_paired_poles
 from ..records.settings import Settings
 from ..solvers import Problem, Solution, Solver
 from ..solvers.vetting import causality_warnings, checked_model
 
 
-def signed_samples(samples: Samples, sign: int) -> Samples:
-    if sign == 1:
-        return samples
-    whitened = samples.whitened and replace(samples.whitened, target=-samples.whitened.target)
-    moments = samples.moments and replace(samples.moments, values=-samples.moments.values)
-    return replace(samples, values=-samples.values, whitened=whitened, moments=moments)
+def signed_samples(samples: Data, sign: int) -> Data:
+    return samples if sign == 1 else samples.mapped(np.negative)
 
 
 def signed_model(model: PoleModel, sign: int) -> PoleModel:
     return model if sign == 1 else PoleModel(model.poles, -model.residues, -model.constant)
 
 
-def as_posed(samples: Samples, settings: Settings) -> Samples:
+def as_posed(samples: Data, settings: Settings) -> Data:
     return symmetric_part(samples, settings.self_energy) if settings.symmetric else samples
 
 
-def problem_of(samples: Samples, settings: Settings, inflation: float, error_given: bool) -> Problem:
-    samples = as_posed(samples, settings)
-    assert samples.error is not None
-    omega, values, error = samples.omega.copy(), samples.values.copy(), samples.error.copy()
+def problem_of(samples: Data, settings: Settings, scatter: Array | None = None) -> Problem:
     return Problem(
-        omega, values, error, samples.statistic, settings.self_energy, settings.max_poles, settings.refine,
-        settings.gap, samples.whitened, error_given, inflation, moments=samples.moments, signed=settings.signed,
-    )  # fmt: skip
+        samples.omega.copy(), samples.values, samples.error, samples.statistic, settings.self_energy,
+        settings.max_poles, settings.refine, settings.gap, signed=settings.signed, scatter=scatter,
+    ).about(as_posed(samples, settings))  # fmt: skip
 
 
 def run_solver(solver: Solver, problem: Problem, settings: Settings) -> tuple[Solution, PoleModel]:
@@ -71,5 +63,5 @@ def _symmetric_model(model: PoleModel, problem: Problem) -> PoleModel:
     doubled, paired = with_mirror_image(model, is_boson), with_paired_poles(model, is_boson)
     if paired is None or causality_warnings(paired, problem.statistic, problem.signed):
         return doubled
-    chi2_doubled, chi2_paired = (np.sum(whitened_residual(problem.samples, each) ** 2) for each in (doubled, paired))
+    chi2_doubled, chi2_paired = (np.sum(problem.samples.residual(each) ** 2) for each in (doubled, paired))
     return paired if chi2_paired < chi2_doubled + model.constant.size else doubled

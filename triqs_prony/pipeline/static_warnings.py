@@ -4,8 +4,8 @@ import numpy as np
 
 from ..errors import Concern
 from ..numerics.core.arrays import Array, trace
+from ..numerics.core.data import Data
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples
 
 # The extrapolation to n = 0 is good to this share of χ(0).
 SMALL_SHARE = 0.02
@@ -15,7 +15,7 @@ LARGE_SHARE = 0.15
 DECISIVE_LEAD = 15.0
 
 
-def static_concerns(samples: Samples, model: PoleModel, static: Array, lead: float) -> list[Concern]:
+def static_concerns(samples: Data, model: PoleModel, static: Array, lead: float) -> list[Concern]:
     """In TRIQS's sign convention. `lead` is by how much a static term lowered the cost."""
     size, highest = float(np.abs(samples.values).max()), float(np.linalg.eigvalsh(static)[-1])
     if highest > SMALL_SHARE * size:

@@ -7,11 +7,11 @@ import numpy as np
 from ..errors import Concern, InputError
 from ..numerics.core.arrays import trace
 from ..numerics.core.causal_grid import fit_grid
+from ..numerics.core.data import Data, Statistic
 from ..numerics.core.misfit import compress
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples, Statistic
 from ..numerics.core.symmetry import asymmetry_in_errors
-from ..numerics.noise.stated_error import WRONG_FACTOR
+from ..numerics.noise.spread import WRONG_FACTOR
 from ..numerics.sampling.coverage import USUAL_WEIGHTS
 from ..numerics.sampling.rounded_grids import is_round, matsubara_grid
 from ..records.settings import Settings
@@ -28,7 +28,7 @@ DECISIVE_RATIO = 10.0
 ESTIMATE_ERRORS = 10.0
 
 
-def check_statistic(given: Samples, weighted: Samples, self_energy: bool) -> list[Concern]:
+def check_statistic(given: Data, weighted: Data, self_energy: bool) -> list[Concern]:
     """Refuse, or warn of, Matsubara frequencies or indices that belong to the other statistic.
 
     Any function may be given on any frequencies, so these alone are no fault. They are one if only the other
@@ -58,16 +58,16 @@ def check_statistic(given: Samples, weighted: Samples, self_energy: bool) -> lis
     return [Concern(f"the statistic looks wrong: {text}", 1.0)]
 
 
-def check_weight(samples: Samples, model: PoleModel, settings: Settings) -> list[Concern]:
+def check_weight(samples: Data, model: PoleModel, settings: Settings) -> list[Concern]:
     """Refuse, or warn of, a model whose weight contradicts the input. Both have the sign that the user gave."""
     has_usual_weight = not (settings.self_energy or settings.signed or samples.moments)
     cancels = settings.signed or samples.statistic == "Boson"
     return _against_jump(samples, model, cancels) + (_against_unit_weight(samples, model) if has_usual_weight else [])
 
 
-def check_symmetry(samples: Samples, self_energy: bool, inflation: float) -> list[Concern]:
+def check_symmetry(samples: Data, self_energy: bool) -> list[Concern]:
     """Warn of data that lacks the particle-hole symmetry that is imposed on it."""
-    ratio = asymmetry_in_errors(samples, self_energy, inflation)
+    ratio = asymmetry_in_errors(samples, self_energy)
     text = (
         f"it breaks the symmetry by {ratio:.2g} times its noise, and that part was left out; leave out symmetric"
         + ", which holds only if every element of the matrix has it by itself" * (samples.values.shape[1] > 1)
@@ -75,11 +75,11 @@ def check_symmetry(samples: Samples, self_energy: bool, inflation: float) -> lis
     return [Concern(f"the data is not particle-hole symmetric: {text}", ratio)] if ratio > WRONG_FACTOR else []
 
 
-def _fits_only(other: Samples, declared: Samples, self_energy: bool) -> bool:
+def _fits_only(other: Data, declared: Data, self_energy: bool) -> bool:
     return _causal_chi2(declared, self_energy)[0] > DECISIVE_RATIO * sum(_causal_chi2(other, self_energy))
 
 
-def _causal_chi2(samples: Samples, self_energy: bool) -> tuple[float, int]:
+def _causal_chi2(samples: Data, self_energy: bool) -> tuple[float, int]:
     """χ² of the best spectrum in either sign convention, and what noise alone would give."""
     misfit = compress(samples, self_energy).traced()
     if not misfit.target.any():
@@ -88,7 +88,7 @@ def _causal_chi2(samples: Samples, self_energy: bool) -> tuple[float, int]:
     return min(fit_grid(replace(misfit, data=sign * misfit.data)).chi2 for sign in (1, -1)), len(misfit.target)
 
 
-def _against_jump(samples: Samples, model: PoleModel, cancels: bool) -> list[Concern]:
+def _against_jump(samples: Data, model: PoleModel, cancels: bool) -> list[Concern]:
     if samples.jump is None or samples.jump_tolerance is None:
         return []
     weight = model.total_weight()
@@ -110,13 +110,12 @@ def _against_jump(samples: Samples, model: PoleModel, cancels: bool) -> list[Con
     return [Concern(f"{found}; {remedy}", excess / (size + excess))]
 
 
-def _uncancelled_weight(samples: Samples) -> float:
-    assert samples.error is not None
+def _uncancelled_weight(samples: Data) -> float:
     size = np.linalg.norm(samples.values, 2, axis=(1, 2)) - ESTIMATE_ERRORS * samples.error
     return float(np.max(samples.omega * size))
 
 
-def _against_unit_weight(samples: Samples, model: PoleModel) -> list[Concern]:
+def _against_unit_weight(samples: Data, model: PoleModel) -> list[Concern]:
     """A β that nothing in the input confirms scales all energies, and with them the weight of the 1/ω tail."""
     if samples.assumed_beta is None or samples.statistic == "Boson":
         return []

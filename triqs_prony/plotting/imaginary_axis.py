@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..numerics.core.arrays import Array, stack_parts, to_channels
-from ..numerics.core.misfit import whitened_residual
+from ..numerics.core.arrays import Array, stack_parts
 from .curves import Trace
 from .labels import Labels
 from .real_axis import FAINT
@@ -50,7 +49,7 @@ def draw_data(real_ax: Axes, imaginary_ax: Axes, curves: Sequence[Trace], labels
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.set_ylabel(labels.function(name, r"i\omega_n"))
     imaginary_ax.set_xlabel(_frequency_label(labels, shared))
-    smoothed = any(curve.fit.samples.whitened is not None for curve in curves)
+    smoothed = any(curve.fit.samples.noise.is_correlated for curve in curves)
     title = "Data, transformed and smoothed (points),\nand fit (lines)" if smoothed else "Data (points) and fit (lines)"
     real_ax.set_title(title, fontsize="medium")
 
@@ -70,13 +69,12 @@ def _is_stray(misfit: Array, error: Array) -> Array:
 
 
 def _error(curve: Trace) -> Array:
-    samples = curve.fit.samples
-    return np.zeros(len(samples.omega)) if samples.error is None else samples.error * np.sqrt(len(curve.elements))
+    return curve.fit.samples.error * np.sqrt(len(curve.elements))
 
 
 def _meaningful_count(curve: Trace) -> int:
     samples = curve.fit.samples
-    if samples.whitened is None:
+    if not samples.noise.is_correlated:
         return len(samples.omega)
     size = np.abs(curve.of(samples.values))
     # A boson's n = 0 may hold a static term of any size.
@@ -108,7 +106,7 @@ def _frequency_label(labels: Labels, has_both_parts: bool) -> str:
 
 def draw_residuals(ax: Axes, curves: Sequence[Trace], labels: Labels) -> None:
     """The misfit of the elements that are drawn. That of a good fit fills the grey band and shows no pattern."""
-    by_number = any(curve.fit.samples.whitened is not None for curve in curves)
+    by_number = any(curve.fit.samples.noise.is_correlated for curve in curves)
     budget = MOST_RESIDUALS // sum(len(curve.elements) for curve in curves)
     largest = 0.0
     for curve in curves:
@@ -140,14 +138,10 @@ def _residuals(curve: Trace) -> list[Array]:
     """The real and the imaginary parts, or the independent components of data from another basis."""
     fit = curve.fit
     samples, n = fit.samples, len(fit.static)
-    residual = whitened_residual(samples, fit.model)
-    if fit.static.any():  # it adds to the real part at n = 0, the first of the stacked values
-        assert samples.error is not None
-        seen = np.eye(len(residual), 1) * np.sqrt(2) / samples.error[0]
-        residual -= (seen if samples.whitened is None else samples.whitened.transform[:, :1]) * to_channels(fit.static)
+    residual = samples.residual(fit.model) - samples.noise.whiten((samples.omega == 0)[:, None, None] * fit.static)
     # An element off the diagonal and its mirror image share two channels, of which each part's curve takes one.
     residual = residual[:, [j * n + i if curve.imaginary else i * n + j for i, j in curve.elements]]
-    return np.split(residual, 2) if samples.whitened is None else [residual]
+    return [residual] if samples.noise.is_correlated else np.split(residual, 2)
 
 
 def _chi2_note(curves: Sequence[Trace]) -> str:

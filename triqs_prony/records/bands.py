@@ -1,5 +1,6 @@
 """Error bands and intervals, from an ensemble of models that fit the data equally well."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -116,6 +117,12 @@ class Uncertainty:
         one = self.result
         found = intervals_of(one.fit, one.settings, one.part, beta, self.members, self.level, self.gaussian)
         return {name: Interval(*ends) for name, ends in found.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A band is pickled as part of its result, in the saved format."""
+        holder: Any = copy(self.result)
+        holder.band = self
+        return getattr, (holder, "band")
 
     @cached_property
     def levels(self) -> tuple[Level, ...]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from ..numerics.core.arrays import Array
+from ..numerics.core.data import Data
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples
 
 Diagnostics: TypeAlias = dict[str, float | int | bool | str]
 
@@ -16,7 +16,7 @@ class Fit:
     """In the sign convention of the data."""
     static: Array
     """What a boson's G(iω = 0) holds beyond the model, shape (n, n)."""
-    samples: Samples
+    samples: Data
     """The points used, with the noise that was given or found."""
     diagnostics: Diagnostics
     doubts: tuple[str, ...]

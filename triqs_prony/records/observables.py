@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..numerics.core.arrays import Array
+from ..numerics.core.data import Data
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Samples
 from ..numerics.observables.boson import boson_estimates
 from ..numerics.observables.estimate import Estimate
 from ..numerics.observables.green import continuum_estimates, level_estimates, occupation_estimate
@@ -102,12 +102,10 @@ def _estimates(fit: Fit, settings: Settings, part: Part, beta: float | None) -> 
     return {"occupation": occupation_estimate(best, beta), **near_zero(best, first)}
 
 
-def _first_error(samples: Samples) -> float:
+def _first_error(samples: Data) -> float:
     """The error of the first point: of its real part for a boson, and of its imaginary part for a fermion."""
-    if samples.whitened is not None:  # its errors by frequency also hold what the grid does not see
-        column = 0 if samples.statistic == "Boson" else len(samples.omega)
-        return float(1 / np.linalg.norm(samples.whitened.transform[:, column]))
-    return 0.0 if samples.error is None else float(samples.error[0] / np.sqrt(2))
+    unit = np.eye(len(samples.omega), 1)[:, :, None] * (1 if samples.statistic == "Boson" else 1j)
+    return float(1 / np.linalg.norm(samples.noise.whiten(unit)))
 
 
 def _own_model(model: PoleModel, part: Part) -> PoleModel:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
@@ -14,7 +14,7 @@ from ..gf.live_meshes import real_frequencies
 from ..gf.meshes import MeshBrZone, MeshReFreq, components_of
 from ..gf.source import Source
 from ..io.atomic import PathLike
-from ..io.saved_records import header_tree
+from ..io.saved_records import check_version, header_tree, read_grid, read_settings, read_source
 from ..numerics.core.arrays import Array
 from ..numerics.core.bands import DEFAULT_LEVEL
 from ..parallel.ranks import Communicator, on_root
@@ -204,6 +204,17 @@ class Continued(ABC, Generic[AsGf, AsBand]):
 
         return Tagged(RESULT_TAG, header_tree(self.settings, self.source, self.written_grid) | self._tree())
 
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any], library: str | None = None, key: str = "pickle") -> Any:
+        """The inverse of `to_tree`. Messages call it by its `key`."""
+        check_version(tree, key)
+        try:
+            result = cls._from_tree(tree, read_settings(tree), library, {})
+            result.source, result.written_grid = read_source(tree), read_grid(tree)
+            return result
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as problem:
+            raise InputError(f"the saved result {key!r} is damaged ({problem!r}); continue the data again") from None
+
     def report(self, with_warnings: bool = True) -> str:
         """What ``print(result)`` shows."""
         return report_of(list(self.outcomes()), self.settings, self.source, with_warnings).text()
@@ -252,6 +263,11 @@ class Continued(ABC, Generic[AsGf, AsBand]):
     def _tree(self) -> dict[str, Any]:
         """The saved form, less the header."""
 
+    @classmethod
+    @abstractmethod
+    def _from_tree(cls, tree: Mapping[str, Any], settings: Settings, library: str | None, fits: dict[Any, Any]) -> Any:
+        """The inverse of `_tree`. Items that shared one of the `fits` share it again, so that its band is drawn once."""
+
     @abstractmethod
     def _keep_bands(self, bands: Iterator[Uncertainty | None]) -> None:
         """Take the next band for each function that did not fail, in the order of `outcomes`."""
@@ -286,6 +302,15 @@ class Continued(ABC, Generic[AsGf, AsBand]):
     def _repr_html_(self) -> str:
         """What a notebook shows."""
         return report_of(list(self.outcomes()), self.settings, self.source, with_warnings=True).html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the saved format too."""
+        return type(self).from_tree, (self.__reduce_to_dict__(), self._library)
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
         """TRIQS's HDFArchive stores what this returns."""

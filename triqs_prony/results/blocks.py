@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
@@ -13,8 +12,8 @@ from ..gf.containers import Block2Gf, BlockGf, Gf
 from ..gf.live import make_blocks, make_gf
 from ..gf.live_meshes import make_product
 from ..gf.meshes import MeshBrZone, MeshProduct, MeshReFreq
-from ..io.columns import to_columns
-from ..io.saved_records import failure_tree
+from ..io.columns import from_columns, to_columns
+from ..io.saved_records import K_MESH, attributes_of, failure_tree, keys_of
 from ..numerics.core.arrays import Array
 from ..records.bands import Fitted, Interval, Uncertainty
 from ..records.failure import Failure
@@ -198,6 +197,23 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
         tree = {"kind": "blocks", "layout": json.dumps(layout, default=int)}
         return tree | ({"blocks": rows} if len(rows) <= MOST_GROUPS else {"table": to_columns(rows)})
 
+    @classmethod
+    def _from_tree(cls, tree: Mapping[str, Any], settings: Settings, library: str | None, fits: dict[Any, Any]) -> Any:
+        """Any kind of result."""
+        if tree["kind"] == "failure":
+            return Failure(tree["reason"])
+        if tree["kind"] == "single":
+            return Result._from_tree(tree, settings, library, fits)
+        layout = json.loads(tree["layout"])
+        zone = MeshBrZone(**attributes_of(K_MESH, layout["k_mesh"])) if tree["kind"] == "lattice" else None
+        rows = tree["blocks"] if "blocks" in tree else from_columns(tree["table"], len(zone or layout["keys"]))
+        entries = [cls._from_tree(row, settings, library, fits) for row in rows]
+        if zone is not None:
+            return LatticeResult(entries, settings, tuple(layout["target_shape"]), zone, layout["k_axis"], library)
+        keys = [tuple(key) if isinstance(key, list) else key for key in layout["keys"]]
+        shapes = dict(zip(keys, map(tuple, layout["target_shapes"]), strict=True))
+        return BlockResult(dict(zip(keys, entries, strict=True)), settings, shapes, library)
+
     def _rows(self) -> list[dict[str, Any]]:
         return [failure_tree(entry) if isinstance(entry, Failure) else entry._tree() for entry in self.entries.values()]
 
@@ -264,7 +280,7 @@ class LatticeResult(BlockResult[Result, Gf[MeshProduct], Array, LatticeBands]):
         return [(len(self), *self.target_shapes[0])]
 
     def _tree(self) -> dict[str, Any]:
-        layout = {"k_mesh": asdict(self.k_mesh), "k_axis": self.k_axis, "target_shape": self.target_shapes[0]}
+        layout = {"k_mesh": keys_of(K_MESH, self.k_mesh), "k_axis": self.k_axis, "target_shape": self.target_shapes[0]}
         return {"kind": "lattice", "layout": json.dumps(layout), "table": to_columns(self._rows())}
 
 

@@ -17,12 +17,12 @@ class StoredResult:
     @classmethod
     def __factory_from_dict__(cls, name: str, tree: dict[str, Any]) -> Any:
         from ..gf.libraries import triqs_library
-        from .loading import result_from_tree
+        from .blocks import BlockResult
 
         library = None
         with suppress(ImportError):  # the h5 library also comes without TRIQS
             library = triqs_library()
-        return result_from_tree(tree, name, library)
+        return BlockResult.from_tree(tree, library, name)
 
 
 class _RegisterOnImport:

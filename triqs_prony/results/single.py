@@ -1,7 +1,7 @@
 """The continuation of one function."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from types import EllipsisType
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from ..gf.containers import Gf
 from ..gf.live import make_gf
 from ..gf.meshes import MeshReFreq
-from ..io.saved_records import single_tree
+from ..io.saved_records import read_band, read_fit, read_part, restored, single_tree
 from ..numerics.core.arrays import Array
-from ..numerics.core.samples import Statistic
+from ..numerics.core.data import Statistic
 from ..records.bands import Fitted, Uncertainty
+from ..records.digests import content_digest
 from ..records.fit import Fit
 from ..records.observables import Observables, chosen_beta, values_of
 from ..records.places import MATRIX, IndexPairs, Part, Place
@@ -140,8 +141,19 @@ class Result(Continued[Gf[MeshReFreq], Uncertainty]):
     def _tree(self) -> dict[str, Any]:
         return single_tree(self.fit, self.part, self.band)
 
+    @classmethod
+    def _from_tree(cls, tree: Mapping[str, Any], settings: Settings, library: str | None, fits: dict[Any, Any]) -> Any:
+        fit = read_fit(tree)
+        result = cls(fits.setdefault(content_digest([fit]), fit), settings, read_part(tree), library)
+        result.band = read_band(tree, result)
+        return result
+
     def _keep_bands(self, bands: Iterator[Uncertainty | None]) -> None:
         self.band = next(bands)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only the pickles of earlier releases hold attributes."""
+        vars(self).update(state, fit=restored(state["fit"]))
 
     def __repr__(self) -> str:
         return f"<Result of the {self.solver} solver with {len(self.poles)} poles>"

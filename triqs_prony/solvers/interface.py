@@ -1,29 +1,35 @@
 """What a solver is given, and what it returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from numpy.random import Generator
 
 from ..numerics.core.arrays import Array
+from ..numerics.core.data import Data, Statistic
 from ..numerics.core.model import PoleModel
 from ..numerics.core.moments import Moments
-from ..numerics.core.samples import Measured, Samples, Whitened
+from ..numerics.core.noise import CorrelatedNoise, noise_from
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Measured):
+class Problem:
     """One checked function on the imaginary axis in TRIQS's sign convention, and the user's settings. Read-only."""
 
-    error: Array = field()
+    omega: Array
+    """Real frequencies, shape (N,): ascending, distinct, positive or (bosons only) zero."""
+    values: Array
+    """G(iω), shape (N, n, n); a scalar function has n = 1."""
+    error: Array
     """The standard error of one complex element at each frequency, given or estimated; shape (N,)."""
+    statistic: Statistic = "Fermion"
     self_energy: bool = False
     """Whether to fit a Hermitian constant too."""
     max_poles: int | None = None
     refine: bool = True
     gap: float | None = None
-    whitened: Whitened | None = None
+    whitened: CorrelatedNoise | None = None
     """The correlations of the noise, for data from τ, Legendre or bins. A solver may ignore them."""
     error_given: bool = False
     """Whether `error` came from the user."""
@@ -37,10 +43,22 @@ class Problem(Measured):
     """The known coefficients of 1/z^k as ``moments.values``, with ``moments.errors``. A solver may ignore them."""
     signed: bool = False
     """Whether the spectrum may change sign."""
+    scatter: Array | None = None
+    """The random part of `error`, shape (N,), if the data has a systematic error as well."""
 
     @property
-    def samples(self) -> Samples:
-        return Samples(self.omega, self.values, self.error, self.statistic, self.whitened, moments=self.moments)
+    def samples(self) -> Data:
+        known = self.whitened and (self.whitened.transform, self.whitened.target, self.whitened.in_frequency)
+        noise = noise_from(self.error, self.error_given, self.inflation, *known or ())
+        return Data(self.omega, self.values, noise, self.statistic, moments=self.moments)
+
+    def about(self, data: Data) -> "Problem":
+        """The same settings for other data on these frequencies."""
+        noise, whitened = data.noise, data.noise if isinstance(data.noise, CorrelatedNoise) else None
+        return replace(
+            self, values=data.values.copy(), error=noise.error.copy(), whitened=whitened, moments=data.moments,
+            error_given=noise.is_given, inflation=noise.inflation,
+        )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)

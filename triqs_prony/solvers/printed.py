@@ -9,6 +9,7 @@ from ..errors import SolverError
 from ..numerics.core.arrays import Array
 from ..numerics.core.misfit import Misfit, compress
 from ..numerics.core.model import PoleModel
+from ..numerics.core.noise import Noise
 from ..numerics.steps.prony import prony_poles
 from ..numerics.steps.unzip import Unzipping, fourier_coefficients
 from .density import DensityFit, solution_of
@@ -31,7 +32,7 @@ def fit_weights(problem: Problem, poles: Array, weights: Callable[[Misfit, Array
     if not len(poles):
         raise SolverError("Prony's method as printed found no causal pole in this data; use refine=True")
     flat = np.full(len(problem.omega), np.sqrt(np.mean(problem.error**2)))
-    misfit = compress(replace(problem.samples, error=flat, whitened=None), problem.self_energy)
+    misfit = compress(replace(problem.samples, noise=Noise(flat)), problem.self_energy)
     residues = weights(misfit, poles)
     used = np.any(residues != 0, axis=(1, 2))
     fit = DensityFit(PoleModel.decaying(poles[used], residues[used]))

@@ -6,11 +6,15 @@ from functools import partial
 import numpy as np
 
 from ..numerics.candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
+from ..numerics.candidates.outlier import find_outlier
 from ..numerics.candidates.posterior import drawn_models
-from ..numerics.candidates.rule import Interpolant, weighted_mean
+from ..numerics.candidates.rational import SIGNAL_TO_NOISE, rational_candidate
+from ..numerics.candidates.rule import Candidates, Interpolant, weighted_mean
 from ..numerics.candidates.unit_weight import of_unit_weight
-from ..numerics.core.misfit import Misfit
+from ..numerics.core.arrays import Array
+from ..numerics.core.misfit import Misfit, compress
 from ..numerics.core.model import PoleModel
+from ..numerics.noise.scatter import is_exact
 from ..numerics.steps.interpolate import inverse_spline
 from ..numerics.steps.reduction import predicted_data, reduce_to_poles
 from ..numerics.steps.unzip import QuasiparticleMap
@@ -24,16 +28,31 @@ from .refined import solve_refined
 # A continuum has failed when it misses by this share of the signal, and by this factor in χ².
 FAILED_SHARE = 1e-4
 CLEAR_FAILURE = 100.0
+# The right formula misses exact data by less than this share. One that only comes close stops at `MAX_SIGNAL_TO_NOISE`.
+EXACT_FORMULA = 0.2 / MAX_SIGNAL_TO_NOISE
 
 
 def solve_quasiparticle(problem: Problem) -> Solution:
     if not problem.refine:
         return _as_printed(problem)
-    solution = solve_refined(problem, _fit_spectrum)
+    error = _error_with_outlier(problem)
+    solution = solve_refined(problem if error is None else replace(problem, error=error), _fit_spectrum)
+    solution = replace(solution, error=error)
     if problem.variant is None or solution.posterior is None:
         return solution
     (drawn,) = solution.posterior(1, np.random.default_rng(problem.variant))
     return replace(solution, poles=drawn.poles, residues=drawn.residues, constant=drawn.constant)
+
+
+def _error_with_outlier(problem: Problem) -> Array | None:
+    """An error that frees one of a noisy scalar's first points, if only a contorted spectrum can follow that."""
+    values, largest = problem.values, float(np.abs(problem.values).max())
+    is_plain = problem.scatter is None and not (problem.whitened or problem.signed or problem.inflation > 1)
+    if values.shape[1] > 1 or not is_plain or is_exact(problem.error, values) or problem.error.max() == largest:
+        return None
+    misfit = compress(problem.samples, problem.self_energy, symmetrize=True).softened(MAX_SIGNAL_TO_NOISE)
+    index = find_outlier(misfit, float(np.abs(values - values[-1]).max()), problem.max_poles)
+    return None if index is None else np.where(problem.omega == misfit.z[index].imag, largest, problem.error)
 
 
 def _as_printed(problem: Problem) -> Solution:
@@ -52,17 +71,28 @@ def _fit_spectrum(exact: Misfit, problem: Problem) -> DensityFit:
     is_weight_open = not (problem.self_energy or problem.signed or problem.moments)
     if is_weight_open and (normalized := of_unit_weight(misfit, candidates, problem.max_poles)):
         (misfit, candidates), diagnostics["unit_weight"] = normalized, True
-    interpolant = weighted_mean(candidates)
+    interpolant, draw = weighted_mean(candidates), partial(drawn_models, misfit, candidates)
+    if rational := _of_exact_data(misfit, problem, interpolant):
+        misfit, interpolant = exact.softened(SIGNAL_TO_NOISE), weighted_mean([rational])
 
     # Its levels and Lorentzians are poles already. Steps 2 to 4 turn the rest into poles.
     leader = interpolant.leader
     known = leader.poles or no_poles(misfit.size).density
     if leader.polish and np.linalg.norm(exact.target) > MAX_SIGNAL_TO_NOISE:
         known = leader.polish(exact)
-    fit = DensityFit(
-        known, {"line_shape": interpolant.name, **diagnostics}, draw=partial(drawn_models, misfit, candidates)
-    )
+    fit = DensityFit(known, {"line_shape": interpolant.name, **diagnostics}, draw=draw)
     return fit if leader.smooth is None else _with_smooth_part(fit, interpolant, misfit, problem)
+
+
+def _of_exact_data(misfit: Misfit, problem: Problem, best: Interpolant) -> Candidates | None:
+    """The rational interpolant of an exact scalar, unless the `best` candidate is the data's own formula."""
+    scatter = problem.error if problem.scatter is None else problem.scatter
+    if problem.signed or problem.values.shape[1] > 1 or not is_exact(scatter, problem.values):
+        return None
+    if best.name != "continuum" and np.linalg.norm(best.left_over(misfit)) < EXACT_FORMULA * np.linalg.norm(misfit.target):
+        return None
+    precision = float(scatter.max() / np.abs(problem.values).max()) if problem.whitened else 0.0
+    return rational_candidate(misfit.softened(SIGNAL_TO_NOISE), problem.values[:, 0, 0], precision, best)
 
 
 def _with_smooth_part(fit: DensityFit, interpolant: Interpolant, misfit: Misfit, problem: Problem) -> DensityFit:

@@ -1,16 +1,15 @@
 """What the built-in solvers share on their default path: a matrix is split into the blocks that it shows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
-from ..numerics.core.arrays import Array, dagger, from_channels, to_channels
+from ..numerics.core.arrays import Array, dagger
 from ..numerics.core.blocks import find_blocks
 from ..numerics.core.misfit import Misfit, compress
 from ..numerics.core.model import PoleModel
-from ..numerics.noise.scatter import ROUND_OFF_RANGE, estimate_scatter, noise_floor
+from ..numerics.noise.scatter import estimate_scatter, is_exact
 from .density import Fitter, no_poles, solution_of
 from .interface import Problem, Solution
 from .signed import fit_either_sign
@@ -29,7 +28,7 @@ def solve_refined(problem: Problem, fitter: Fitter) -> Solution:
 
 
 def _misfit(problem: Problem) -> Misfit:
-    return compress(problem.samples, problem.self_energy, problem.inflation, symmetrize=True, signed=problem.signed)
+    return compress(problem.samples, problem.self_energy, symmetrize=True, signed=problem.signed)
 
 
 def _solve_dense(problem: Problem, misfit: Misfit, fitter: Fitter) -> Solution:
@@ -39,7 +38,8 @@ def _solve_dense(problem: Problem, misfit: Misfit, fitter: Fitter) -> Solution:
 
 def _solve_blocks(problem: Problem, frames: list[Array], misfit: Misfit, fitter: Fitter) -> Solution:
     solutions = []
-    whole = None if problem.error_given or problem.whitened else _scatter(problem, problem.values)
+    is_scatter = not (problem.error_given or problem.whitened) and problem.scatter is None
+    whole = estimate_scatter(problem.omega, problem.values, problem.self_energy) if is_scatter else None
     for frame in frames:
         block = _block_of(problem, frame, whole)
         solutions.append(_solve_dense(block, _misfit(block), fitter))
@@ -72,19 +72,8 @@ def _solve_blocks(problem: Problem, frames: list[Array], misfit: Misfit, fitter:
 
 
 def _block_of(problem: Problem, frame: Array, whole: Array | None) -> Problem:
-    values = dagger(frame) @ problem.values @ frame
-    if problem.moments is not None:
-        moments = replace(problem.moments, values=dagger(frame) @ problem.moments.values @ frame)
-        problem = replace(problem, moments=moments)
-    if problem.whitened is not None:
-        target = to_channels(dagger(frame) @ from_channels(problem.whitened.target) @ frame)
-        return replace(problem, values=values, whitened=replace(problem.whitened, target=target))
-    if whole is not None and np.any(values):  # orbitals differ in their noise
-        own = _scatter(problem, values)
-        if own.max() > ROUND_OFF_RANGE * noise_floor(problem.values):
-            return replace(problem, values=values, error=problem.error * own / whole)
-    return replace(problem, values=values)
-
-
-def _scatter(problem: Problem, values: Array) -> Array:
-    return estimate_scatter(problem.omega, values, problem.self_energy).sigma
+    block = problem.samples.mapped(lambda matrices: dagger(frame) @ matrices @ frame)
+    if whole is not None and np.any(block.values):  # orbitals differ in their noise
+        own = estimate_scatter(block.omega, block.values, problem.self_energy)
+        block = block if is_exact(own, problem.values) else block.with_error(block.error * own / whole)
+    return problem.about(block)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..errors import SolverError
 from ..numerics.core.arrays import antihermitian_part
+from ..numerics.core.data import Statistic
 from ..numerics.core.model import PoleModel
-from ..numerics.core.samples import Statistic
 from ..numerics.steps.causality import probe_points
 from .interface import Problem, Solution
 

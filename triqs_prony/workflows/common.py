@@ -12,7 +12,7 @@ from ..gf.containers import Gf
 from ..gf.item import Item, are_equal, mean_moments
 from ..gf.meshes import MeshReFreq
 from ..numerics.core.arrays import Array
-from ..numerics.core.samples import Samples
+from ..numerics.core.data import Data
 from ..parallel.ranks import Communicator, is_root, together
 from ..parallel.tasks import check_parallel
 from ..records.grid import Grid
@@ -58,7 +58,7 @@ class Job:
             with suppress(OSError, ValueError):  # a closed output, or one that lacks ω, must not cost the result
                 print(text, flush=True)
 
-    def solve(self, items: Mapping[Any, Samples | Item], width: int, scalar: bool = False) -> BlockResult:
+    def solve(self, items: Mapping[Any, Data | Item], width: int, scalar: bool = False) -> BlockResult:
         """`width` is the number of values that the output holds at each frequency."""
         check_grid(*self.grid, width=width)
         result = solve_many(items, self.settings, scalar=scalar, workers=self.workers, comm=self.comm)

@@ -16,8 +16,8 @@ from ..io.atomic import PathLike
 from ..io.gf_writer import gf_tree
 from ..keywords import WorkflowKeywords
 from ..numerics.core.arrays import Array, dagger
+from ..numerics.core.data import Data
 from ..numerics.core.occupation import occupation
-from ..numerics.core.samples import Samples
 from ..numerics.sampling.folding import matsubara_samples
 from ..parallel.ranks import is_root, on_root, together
 from ..records.failure import Failure
@@ -153,7 +153,7 @@ def _orthogonalized(g_tau: Array, overlap: Array) -> Array:
 class _SparseItem(Item):
     """Its mesh is the IR grid's array of frequencies."""
 
-    def samples(self) -> Samples:
+    def samples(self) -> Data:
         return matsubara_samples(self.mesh, self.data)
 
 

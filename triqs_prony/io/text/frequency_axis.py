@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import InputError
 from ...gf.meshes import ThermalMesh
 from ...numerics.core.arrays import Array
-from ...numerics.core.samples import Statistic
+from ...numerics.core.data import Statistic
 from ...numerics.sampling.folding import refuse_real_axis
 from ...numerics.sampling.rounded_grids import matsubara_grid
 from .curves import Curve

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...errors import InputError
-from ...numerics.core.samples import Statistic
+from ...numerics.core.data import Statistic
 
 AXES = ("omega", "tau", "n", "l")
 VALUES = ("re", "im", "value")

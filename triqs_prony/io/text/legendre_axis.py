@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import Concern, InputError
 from ...numerics.core.arrays import Array
-from ...numerics.core.samples import Statistic
+from ...numerics.core.data import Statistic
 from ...numerics.sampling.coverage import USUAL_WEIGHTS
 from . import shapes
 from .curves import Curve

@@ -11,7 +11,7 @@ from ...gf.item import Item
 from ...gf.meshes import MeshLegendre
 from ...gf.sampling import Frequencies, Times
 from ...numerics.core.arrays import Array
-from ...numerics.core.samples import Statistic
+from ...numerics.core.data import Statistic
 from ...numerics.sampling.folding import checked_statistic
 from ...records.digests import content_digest
 from ...validation import check_input_shape, checked_beta

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...numerics.core.arrays import Array
-from ...numerics.core.samples import Statistic
+from ...numerics.core.data import Statistic
 from ...numerics.sampling.rounded_grids import evenly_spaced, rounding
 from . import shapes
 from .curves import Curve

@@ -55,7 +55,7 @@ def list_candidates(misfit: Misfit, max_poles: int | None = None) -> tuple[Candi
     return listed(_ByValue(misfit), max_poles or misfit.target.size)
 
 
-@lru_cache(maxsize=6)  # the checks for an outlier and a static term list them first, and then the solver
+@lru_cache(maxsize=6)  # the check for a static term lists them first, and then the solver
 def _listed(key: "_ByValue", max_poles: int) -> tuple[Candidates, ...]:
     misfit = key.misfit
     if misfit.signed:

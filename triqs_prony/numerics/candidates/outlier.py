@@ -1,6 +1,6 @@
 """One wrong point among the first frequencies, as a candidate.
 
-A causal spectrum can often pass through such a point, so neither the scatter nor causality shows it. But that spectrum
+A causal spectrum can often pass through such a point, so the account of the noise cannot see it. But that spectrum
 is contorted, and has far less evidence than a plain one with the point left free.
 """
 

@@ -43,7 +43,7 @@ def _with_another_peak(fit: ContinuumFit, to_beat: float) -> ContinuumFit | None
     weights, basis = fit.weights[fit.best], fit.models.basis
     bulge = np.convolve(weights, [-0.5, 0, 1, 0, -0.5], "same")
     at = int(np.argmax(bulge))
-    if bulge[at] < STEEP * weights[at] and not exceeds_noise(fit.chi2, len(fit.models.design)):
+    if bulge[at] <= (0 if exceeds_noise(fit.chi2, len(fit.models.design)) else STEEP * weights[at]):
         return None
     models, count = fit.models.subset(np.repeat(np.argsort(fit.modes.cost)[:3], 2)), len(weights)
     mean = models.mean.copy()

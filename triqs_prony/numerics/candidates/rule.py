@@ -10,6 +10,7 @@ from numpy.random import Generator
 from ..core.arrays import Array, trace
 from ..core.misfit import Misfit
 from ..core.model import PoleModel
+from ..steps.reduction import predicted_data
 
 # From points z (M,) to the channels (M, n², S) of S functions F(z).
 Functions: TypeAlias = Callable[[Array], Array]
@@ -81,6 +82,11 @@ class Interpolant:
 
     def heights(self, z: Array) -> Array:
         return np.sum([each.heights(z) @ weights for each, weights in self.parts], axis=0)
+
+    def left_over(self, misfit: Misfit) -> Array:
+        """The rows of the misfit's target that this function does not explain."""
+        rest = misfit.without(self.leader.poles) if self.leader.poles else misfit
+        return rest.target - (predicted_data(rest, self.smooth) if self.leader.smooth else 0)
 
     def smooth(self, z: Array) -> Array:
         """Channels, shape (M, n²)."""

@@ -77,6 +77,22 @@ def fit_refined_grid(misfit: Misfit, reach: float = np.inf) -> GridFit:
     return fit
 
 
+def fit_best_levels(misfit: Misfit) -> GridFit:
+    """The least χ² that any positive spectrum reaches, to about one unit, so that two such fits can be compared."""
+    grid, unit = spanning_grid(misfit.omega, GRID_STEP), misfit.z[0].imag
+    design, target = misfit.levels(grid), misfit.target[:, 0]
+    fit = _fit(grid, design, target)
+    for step in GRID_STEP / 2.0 ** np.arange(1, REFINEMENTS):
+        # Steps of several sizes let a pole move on after the grid around it has become fine.
+        offsets = step * np.c_[[-8, -3, -1, 0, 1, 3, 8]]
+        finer = (unit * np.sinh(np.arcsinh(fit.positions / unit) + offsets)).ravel()
+        previous, fit = fit, _fit(np.append(grid, finer), np.hstack([design, misfit.levels(finer)]), target)
+        is_stalled = fit.chi2 > STALLED * previous.chi2 - 1
+        if is_stalled and (step < GRID_STEP / 4 or not exceeds_noise(fit.chi2, fit.freedom)):
+            break
+    return fit
+
+
 def fit_compact_grid(misfit: Misfit) -> GridFit | None:
     """The grid fit on about the shortest grid that does as well as the longest, or None for noise alone."""
     grid = spanning_grid(misfit.omega, GRID_STEP)

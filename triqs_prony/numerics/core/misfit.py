@@ -7,8 +7,8 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import block_diag
 
 from .arrays import Array, from_channels, split_channels, to_channels
+from .data import Data
 from .model import PoleModel
-from .samples import Samples, with_error
 
 # Poles this far apart in log|x| span every causal function to round-off.
 SPANNING_STEP = 0.2
@@ -27,14 +27,6 @@ def spanning_grid(omega: Array, step: float = SPANNING_STEP) -> Array:
     unit = omega[omega > 0][0]
     half = unit * np.sinh(np.arange(step / 2, np.arcsinh(SPANNING_REACH * omega[-1] / unit), step))
     return np.concatenate([-half[::-1], half])
-
-
-def inflation_at(index: Array, inflation: float) -> Array:
-    """The factor by which correlation raises the variance that counts at the frequency of this index.
-
-    A signal is smooth over about half as many points as precede it, and averages the noise over no more than those.
-    """
-    return np.minimum(inflation, 1 + index / 2)
 
 
 def residue_columns(kernel: Array) -> Array:
@@ -154,22 +146,14 @@ class Misfit:
         return self.data - (kernel.real + self.offset[:, None]) @ real + kernel.imag @ imaginary
 
 
-def compress(
-    samples: Samples,
-    with_constant: bool = False,
-    inflation: float = 1.0,
-    symmetrize: bool = False,
-    signed: bool = False,
-) -> Misfit:
-    """The misfit to samples with a known error, whose variance is taken to be `inflation` times larger.
+def compress(samples: Data, with_constant: bool = False, symmetrize: bool = False, signed: bool = False) -> Misfit:
+    """The misfit to data whose noise is known.
 
     χ² = Σ_i 2 |G_i - G(iω_i)|² / σ_i² over values (N, n, n) is the objective of the paper's Eqs. (9) and (14),
     weighted by the noise. It is projected on the r leading left singular vectors of the kernel 1 / (iω - x).
     With `symmetrize`, the part of the data that breaks ω → -ω is set to zero if it is noise alone.
     """
-    assert samples.error is not None
-    spread = inflation if samples.whitened is not None else inflation_at(np.arange(len(samples.omega)), inflation)
-    omega, transform, target = _on_few_nodes(with_error(samples, samples.error * np.sqrt(spread)))
+    omega, transform, target = _on_few_nodes(samples)
     rows, nodes = transform[:, : len(omega)] - 1j * transform[:, len(omega) :], omega
     measured, boson = len(rows), samples.statistic == "Boson"
     if samples.moments is not None and samples.moments.errors is not None:
@@ -196,7 +180,7 @@ def compress(
     basis -= np.outer(constant, to_constant @ basis)  # round-off leaves some constant in the weakest directions
     reduce = np.vstack([basis.T, to_constant])
     data = reduce @ target
-    if symmetrize and samples.whitened is None:
+    if symmetrize and not samples.noise.is_correlated:
         is_real = np.append(np.arange(measured) < len(omega), np.arange(len(rows) - measured) % 2 == 0)
         # An even density leaves out Im G of a boson and Re G of a fermion. One of either sign may be odd as well.
         for odd in (is_real != boson, is_real == boson)[: 1 + signed]:
@@ -206,28 +190,14 @@ def compress(
     return Misfit(z, reduce @ rows, reduce @ offset, data, strengths[: basis.shape[1]], samples.omega, boson, signed)
 
 
-def _on_few_nodes(samples: Samples) -> tuple[Array, Array, Array]:
+def _on_few_nodes(samples: Data) -> tuple[Array, Array, Array]:
     """Frequencies, and the transform and target of an equivalent χ² on them."""
-    if samples.whitened is not None:
-        transform, target, omega = samples.whitened.transform, samples.whitened.target, samples.omega
-        count = _chebyshev_count(omega[EXACT_HEAD:], float(np.linalg.norm(target)))
-        if samples.is_summary or EXACT_HEAD + count >= len(omega):
-            return omega, transform, target
-        kept, series, from_nodes = _chebyshev_series(omega, count)
-        spread = block_diag(np.eye(EXACT_HEAD), series @ from_nodes)
-        return kept, np.hstack([half @ spread for half in np.hsplit(transform, 2)]), target
-    assert samples.error is not None
-    omega, weight = samples.omega, np.sqrt(2) / samples.error
-    target = split_channels(samples.values) * np.tile(weight, 2)[:, None]
-    count = _chebyshev_count(omega[EXACT_HEAD:], float(np.linalg.norm(target)))
-    if EXACT_HEAD + count >= len(omega):
-        return omega, np.diag(np.tile(weight, 2)), target
-    kept, series, from_nodes = _chebyshev_series(omega, count)
-    basis, triangle = np.linalg.qr(series * weight[EXACT_HEAD:, None])
-    part = np.diag(np.concatenate([weight[:EXACT_HEAD], np.zeros(count)]))
-    part[EXACT_HEAD:, EXACT_HEAD:] = triangle @ from_nodes
-    halves = [np.vstack([half[:EXACT_HEAD], basis.T @ half[EXACT_HEAD:]]) for half in np.split(target, 2)]
-    return kept, np.kron(np.eye(2), part), np.vstack(halves)
+    omega, values, noise = samples.omega, samples.values, samples.noise.scaled(samples.noise.growth)
+    count = _chebyshev_count(omega[EXACT_HEAD:], float(np.linalg.norm(noise.residual(values, 0 * values))))
+    if samples.is_summary or EXACT_HEAD + count >= len(omega):
+        return omega, *noise.on_nodes(values, len(omega), np.zeros((0, 0)), np.zeros((0, 0)))
+    nodes, series, from_nodes = _chebyshev_series(omega, count)
+    return nodes, *noise.on_nodes(values, EXACT_HEAD, series, from_nodes)
 
 
 def _chebyshev_series(omega: Array, count: int) -> tuple[Array, Array, Array]:
@@ -247,13 +217,3 @@ def _chebyshev_count(omega: Array, signal_to_noise: float) -> int:
         return len(omega)
     convergence = np.arcsinh(np.pi / np.log(omega[-1] / omega[0]))
     return max(int(np.log(max(signal_to_noise, 1) / COMPRESSION_ERROR) / convergence), 0) + 4
-
-
-def whitened_residual(samples: Samples, model: PoleModel) -> Array:
-    """Data less model in units of the noise: shape (2N, n²), or the rows of `samples.whitened`."""
-    values = model(1j * samples.omega)
-    if samples.whitened is not None:
-        unseen = model.constant if samples.is_summary and samples.moments else 0
-        return samples.whitened.target - samples.whitened.transform @ split_channels(values - unseen)
-    assert samples.error is not None
-    return split_channels(samples.values - values) * np.tile(np.sqrt(2) / samples.error, 2)[:, None]

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array, dagger, hermitian_part, split_channels
+from .arrays import Array, dagger, hermitian_part
+from .data import Data
 from .misfit import EXACT_HEAD, compress
 from .model import PoleModel
-from .samples import Samples
+from .noise import CorrelatedNoise
 
 
-def symmetric_part(samples: Samples, with_constant: bool) -> Samples:
+def symmetric_part(samples: Data, with_constant: bool) -> Data:
     """The data that a symmetric function would have given, with the same noise on the part that is left."""
-    assert samples.error is not None
     count, is_boson, moments = len(samples.omega), samples.statistic == "Boson", samples.moments
     shares = samples.error**-2.0 / np.sum(samples.error**-2.0) * (with_constant and not samples.is_summary)
     constant = np.tensordot(shares, hermitian_part(samples.values), 1)
@@ -26,27 +26,27 @@ def symmetric_part(samples: Samples, with_constant: bool) -> Samples:
             kept[0] = constant = (precision * constant + moments.values[0]) / (precision + 1)
         moments = replace(moments, values=kept)
     values = hermitian_part(samples.values) if is_boson else samples.values - hermitian_part(samples.values) + constant
-    whitened = samples.whitened
-    if whitened is not None:
+    noise = samples.noise
+    if isinstance(noise, CorrelatedNoise):
         # Correlated noise mixes both parts, so the data stays, and what it sees of the other part is taken out.
         odd = slice(count, None) if is_boson else slice(count)
         to_constant = np.tile(shares * (not is_boson), (count, 1))
-        transform, pins = whitened.transform.copy(), np.zeros((min(EXACT_HEAD, count), 2 * count))
+        transform, pins = noise.transform.copy(), np.zeros((min(EXACT_HEAD, count), 2 * count))
         transform[:, odd] = transform[:, odd] @ to_constant
-        strength = np.linalg.norm(whitened.target) / np.linalg.norm(values)
+        strength = np.linalg.norm(noise.target) / np.linalg.norm(values)
         pins[:, odd] = strength * (np.eye(len(pins), count) - to_constant[: len(pins)])
-        target = np.vstack([whitened.target, np.zeros((len(pins), whitened.target.shape[1]))])
-        whitened = replace(whitened, transform=np.vstack([transform, pins]), target=target)
-    return replace(samples, values=values, whitened=whitened, moments=moments)
+        target = np.vstack([noise.target, np.zeros((len(pins), noise.target.shape[1]))])
+        noise = replace(noise, transform=np.vstack([transform, pins]), target=target)
+    return replace(samples, values=values, noise=noise, moments=moments)
 
 
-def asymmetry_in_errors(samples: Samples, with_constant: bool, inflation: float) -> float:
+def asymmetry_in_errors(samples: Data, with_constant: bool) -> float:
     """The size of the part that breaks the symmetry, where a spectrum could cause it, over what noise would give."""
     samples = replace(samples, moments=None)
-    misfit = compress(samples, with_constant, inflation)
+    misfit, noise = compress(samples, with_constant), samples.noise
     odd = samples.values - symmetric_part(samples, with_constant).values
-    whitened = samples.whitened and replace(samples.whitened, target=samples.whitened.transform @ split_channels(odd))
-    rest = compress(replace(samples, values=odd, whitened=whitened), with_constant, inflation)
+    noise = replace(noise, target=noise.whiten(odd)) if isinstance(noise, CorrelatedNoise) else noise
+    rest = compress(replace(samples, values=odd, noise=noise), with_constant)
     return float(np.sqrt(2 * np.sum(rest.target**2) / misfit.target.size))
 
 

@@ -7,12 +7,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from ...errors import Concern
 from ..core.arrays import Array
-from .covariance import Covariance, SmoothCorrelation
-from .ridge import Prior, RidgeFit, ridge_fit
-from .stated_error import error_to_use
+from .ridge import Covariance, Prior, RidgeFit, SmoothCorrelation, ridge_fit
+from .spread import error_to_use
 
-# Relative to the largest value: what the map from frequencies is good for.
-ROUND_OFF = 1e-13
 # The gain in log evidence that decides for the less usual of two readings.
 DECISIVE = 4.0
 # Local averages are Gaussians this many residuals wide, which gives a size to about 10%.
@@ -61,11 +58,13 @@ def with_stated_error(
     fit = ridge_fit(rows, prior, data, found.noise.resized(stated), rescale=False)
     if found.noise.smooth is not None:  # the size of smooth noise trades against its length
         fit = _with_smooth_noise(fit, rows, prior, data, found.noise.smooth.times, None)
+    fit = max(fit, ridge_fit(rows, prior, data, Covariance(stated), rescale=False), key=lambda each: each.evidence)
     if fit.evidence > found.evidence - DECISIVE:
         return fit, ()
     # Correlated noise has modes that are smoother still, and no residual shows how large those are.
     is_visible = not found.at_floor and found.noise.smooth is None and found.noise.memory is None
-    error, concerns = error_to_use(stated, found.noise.pointwise(), is_visible)
+    # Another shape of noise may be likelier, but the error is wrong only if no fit of its own shape bears it out.
+    error, concerns = error_to_use(stated, ridge_fit(rows, prior, data, fit.noise).noise.pointwise(), is_visible)
     return fit if error is stated else found, concerns
 
 

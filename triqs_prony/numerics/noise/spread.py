@@ -1,7 +1,7 @@
-"""Noise that is known with its correlations, from a covariance or from bins, and the coordinates that make it white.
+"""What the user knows of the noise: an error, a covariance, bins, or the differences between equivalent blocks.
 
-Both are first reduced to the few tens of combinations of points that a spectrum can move. A handful of bins says
-little about a thousand points, but enough about those.
+Correlations are first reduced to the few tens of combinations of points that a spectrum can move. A handful of bins
+says little about a thousand points, but enough about those.
 """
 
 from dataclasses import dataclass, replace
@@ -12,12 +12,15 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import isotonic_regression
 
 from ...errors import Concern
-from ..core.arrays import Array, split_channels, stack_parts
+from ..core.arrays import Array, live_directions, split_channels, stack_parts
+from ..core.data import Data, Spread
 from ..core.misfit import spanning_grid
-from ..core.samples import Samples, Spread, Whitened
-from .point_noise import ROUND_OFF
-from .stated_error import error_to_use
+from ..core.noise import CorrelatedNoise
+from .ridge import ROUND_OFF
+from .scatter import scatter_of_differences
 
+# An error is wrong when the noise found differs from it by this factor. That estimate is itself good to about 1.3.
+WRONG_FACTOR = 3.0
 # A direction in which the whole of G moves the data by less than this many standard errors is pure noise.
 INSENSITIVE = 1e-3
 # So many of those are kept, for the misfit to show the size of the noise.
@@ -32,7 +35,11 @@ NEIGHBOURS = 1.5
 # More folds than this change the cross-validated variances by a few percent.
 MOST_FOLDS = 20
 # Relative to the largest variance: far below any that is used, and far above round-off.
-TIE_BREAK = 1e-12
+TIE_BREAK = 1e-7
+# Blocks with different spectra differ in the smoothest few combinations of their points.
+SMOOTHEST = 6
+# Monte Carlo noise has slow modes, such as the occupation, that exceed what its scatter shows by up to this factor.
+SLOW_NOISE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +50,34 @@ class Whitening:
     """Which of those numbers have the noise that was given, and not the floor on it; shape (r,)."""
 
 
+def error_to_use(stated: Array, found: Array, visible: bool = True) -> tuple[Array, tuple[Concern, ...]]:
+    """The `stated` error, unless the noise `found` at the same points is clearly larger; and any warning.
+
+    An error that looks too large is kept, since smooth noise can hide from any estimate. Where the data is too exact
+    for noise to be `visible`, it is not even warned of.
+    """
+    ratio = float(np.sqrt(np.mean((found / stated) ** 2)))
+    if ratio > WRONG_FACTOR:
+        text = f"the data's noise is {ratio:.2g} times as large, and was used instead; check the error, or leave it out"
+        return found, (Concern(f"the given error looks wrong: {text}", ratio),)
+    if visible and ratio < 1 / WRONG_FACTOR:
+        text = (
+            f"it is {1 / ratio:.2g} times the noise that the data shows. It was used, and is right if the noise is "
+            "smooth; check that it is the error of the mean, since too large an error blurs the spectrum"
+        )
+        return stated, (Concern(f"the given error looks wrong: {text}", 1 / ratio),)
+    return stated, ()
+
+
 def leading_directions(rows: Array) -> Array:
     """Orthonormal combinations (r, L) of whitened points, by falling sensitivity to the poles of `rows` (L, P)."""
     directions, sensitivity, _ = svd(rows, full_matrices=False, lapack_driver="gesvd")
     resolved = sensitivity > max(INSENSITIVE, ROUND_OFF * sensitivity[0])
-    return directions[:, : np.count_nonzero(resolved) + NOISE_ROWS].T
+    # The singular vectors past those are set by round-off, so cosines take their place.
+    count = np.count_nonzero(resolved)
+    orders = np.arange(count, min(count + NOISE_ROWS, len(rows)))
+    cosines = np.cos(np.pi * np.outer(np.arange(len(rows)) + 1 / 2, orders) / len(rows))
+    return np.linalg.qr(np.hstack([directions[:, :count], cosines]))[0].T
 
 
 def pooled(deviations: Array) -> Array:
@@ -115,18 +145,47 @@ def frequency_errors(spread: Spread) -> Array:
     return point_errors(np.concatenate(np.split(_stacked(spread), 2), axis=2), spread.from_bins)
 
 
-def whitened_in_frequency(samples: Samples) -> tuple[Samples, tuple[Concern, ...]]:
-    """Samples that were measured on their frequencies, with the correlations of their `spread`."""
-    assert samples.spread is not None and samples.error is not None
+def whitened_in_frequency(samples: Data) -> tuple[Data, tuple[Concern, ...]]:
+    """Data that were measured on their frequencies, with the correlations of their `spread`."""
+    assert samples.spread is not None
     omega, size, data = samples.omega, np.tile(samples.error, 2) / np.sqrt(2), split_channels(samples.values)
-    poles = 1 / (1j * omega[:, None] - spanning_grid(omega))
-    rows = stack_parts(np.column_stack([np.ones(len(omega)), omega == omega[0], poles]))  # a constant, a static term
+    rows = _seen_rows(omega, omega == omega[0])  # with a static term
     rows *= np.linalg.norm(data / size[:, None]) / np.linalg.norm(rows / size[:, None], axis=0)
     white = whitening(rows, _stacked(samples.spread), size, samples.spread.from_bins)
     factor, concerns = size_concerns(white, rows, data[:, data.any(axis=0)], samples.spread.from_bins)
     transform = leading_directions(white.matrix @ rows) @ white.matrix / factor
-    whitened = Whitened(transform, transform @ data, in_frequency=True)
-    return replace(samples, error=factor * samples.error, whitened=whitened, spread=None), concerns
+    noise = CorrelatedNoise(factor * samples.error, True, transform=transform, target=transform @ data)
+    return replace(samples, noise=noise, spread=None), concerns
+
+
+def smooth_excess(leading: Array) -> tuple[float, tuple[Concern, ...]]:
+    """By what factor the noise must grow to cover deviations (r, K, c) in its units, smoothest first; any warning."""
+    smooth = leading[:SMOOTHEST]
+    ratio = float(np.sqrt(np.sum(smooth**2) / (len(smooth) * smooth.shape[2])))
+    text = f"they differ by {ratio:.2g} times their noise, and their mean was continued; continue them apart"
+    return max(ratio, 1.0), (Concern(f"the equivalent blocks differ: {text}", ratio),) * (ratio > SLOW_NOISE)
+
+
+def covering_copies(mean: Data, self_energy: bool) -> tuple[Array, float, tuple[Concern, ...]]:
+    """The error of a mean of equivalent blocks that covers their differences, its `smooth_excess`, and any warning."""
+    assert mean.spread is not None
+    differences = split_channels(mean.spread.deviations) @ live_directions(split_channels(mean.values)).T
+
+    def excess_over(error: Array) -> tuple[float, tuple[Concern, ...]]:
+        size = np.tile(error * mean.noise.growth / np.sqrt(2), 2)
+        rows = _seen_rows(mean.omega) / size[:, None]
+        directions = leading_directions(rows / np.linalg.norm(rows, axis=0)) / size
+        return smooth_excess(np.tensordot(directions, differences, 1))
+
+    shown = scatter_of_differences(mean.omega, mean.values, differences.reshape(len(differences), -1), self_energy)
+    error = mean.error if mean.noise.is_given else np.maximum(mean.error, shown * np.sqrt(differences.shape[1]))
+    excess = excess_over(error)[0]
+    return excess * error, excess, excess_over(mean.error)[1]
+
+
+def _seen_rows(omega: Array, *more: Array) -> Array:
+    """What the frequencies see of a constant and of each pole, shape (2N, P)."""
+    return stack_parts(np.column_stack([np.ones(len(omega)), *more, 1 / (1j * omega[:, None] - spanning_grid(omega))]))
 
 
 def _stacked(spread: Spread) -> Array:

@@ -13,12 +13,18 @@ def weights_of(model: PoleModel) -> Array:
 
 def value_at(model: PoleModel, height: float) -> Array:
     """G(i height), without the constant."""
-    return 1 / (1j * height - model.poles) @ model.diagonal_residues()
+    return _sum_over(model, 1j * height - model.poles)
 
 
 def derivative_at(model: PoleModel, height: float) -> Array:
     """G′(i height)."""
-    return -1 / (1j * height - model.poles) ** 2 @ model.diagonal_residues()
+    return -_sum_over(model, (1j * height - model.poles) ** 2)
+
+
+def _sum_over(model: PoleModel, denominators: Array) -> Array:
+    """A pole of one orbital adds nothing to another, even where it is hit exactly."""
+    residues = model.diagonal_residues()
+    return np.divide(residues, denominators[:, None], out=np.zeros_like(residues), where=residues != 0).sum(axis=0)
 
 
 def weight_up_to(model: PoleModel, energies: Array) -> Array:

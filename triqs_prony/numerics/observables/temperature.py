@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.samples import Samples
+from ..core.data import Data
 
 # So many of the lowest frequencies are tested. Rounding makes a test of very high ones empty.
 TESTED = 12
@@ -12,7 +12,7 @@ ROUNDING = 1e-3
 MOST_LEFT_OUT = 3
 
 
-def beta_of(samples: Samples) -> float | None:
+def beta_of(samples: Data) -> float | None:
     """The β whose Matsubara frequencies the samples are on; None if there is none."""
     omega, offset = samples.omega[samples.omega > 0][:TESTED], 1 if samples.statistic == "Fermion" else 2
     for left_out in range(MOST_LEFT_OUT + 1):

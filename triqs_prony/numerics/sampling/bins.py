@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ...errors import Concern, InputError
 from ..core.arrays import Array, dagger
-from ..core.samples import Spread
+from ..core.data import Spread
+from ..noise.ridge import ROUND_OFF
 from .input_arrays import checked_numbers
 
 # Fewer bins give no error to better than a quarter.
@@ -63,7 +64,7 @@ def mean_and_spread(bins: Bins) -> tuple[Array, Spread]:
     )
     doubts = (Concern(f"the bins drift: {text}", correlation),) * bool(is_correlated and correlation > DRIFT)
     deviations = np.moveaxis(deviations if data.ndim == 4 else deviations[..., None, None], 0, 1)
-    return mean, Spread(np.sqrt(growth) * deviations, "bins", size, doubts)
+    return mean, Spread(np.sqrt(growth) * deviations, "bins", size, doubts + _sign_concerns(data, sign))
 
 
 def _checked_bins(bins: Bins) -> tuple[Array, Array]:
@@ -82,9 +83,30 @@ def _checked_bins(bins: Bins) -> tuple[Array, Array]:
         raise InputError(
             f"the average sign is {mean:.2g} ± {error:.2g}, too close to zero to divide by; run for longer"
         )
-    if np.all(data == data[0]):
+    if min(_relative_range(data), _relative_range((data.T / np.where(sign == 0, 1, sign)).T)) < ROUND_OFF:
         raise InputError("the bins are all equal, so they show no noise; give one of them as the values")
     return data.astype(np.result_type(data, float)), sign.real.astype(float)
+
+
+def _relative_range(data: Array) -> float:
+    return float(np.abs(data - data[0]).max() / (np.abs(data).max() or 1))
+
+
+def _sign_concerns(data: Array, sign: Array) -> tuple[Concern, ...]:
+    """Bins of sign times G grow with their sign. Those that were divided by it already do not."""
+    flat, varying = data.reshape(len(data), -1), sign / sign.mean() - 1
+    mean = flat.mean(axis=0)
+    if _relative_range(sign) < ROUND_OFF or not mean.any():
+        return ()
+    sizes = (flat @ mean.conj()).real / np.vdot(mean, mean).real - 1
+    slope = sizes @ varying / (varying @ varying)
+    error = np.linalg.norm(sizes - slope * varying) / np.linalg.norm(varying) / np.sqrt(len(sign) - 2)
+    text = (
+        f"they grow only {max(slope, 0):.2f} times as fast as it does, and were divided by its mean, {sign.mean():.3g}; "
+        "each bin must be the mean of the sign times G, so leave out sign if they hold G itself"
+    )
+    is_divided = slope + SIGN_SIGNIFICANCE * error < 1 and slope < 1 / 4
+    return (Concern(f"the bins do not follow their sign: {text}", 1 - slope),) * bool(is_divided)
 
 
 def _jackknife(data: Array, sign: Array) -> tuple[Array, Array]:

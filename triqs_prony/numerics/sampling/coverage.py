@@ -12,7 +12,7 @@ from scipy.special import comb
 
 from ...errors import Concern, InputError
 from ..core.arrays import Array, hermitian_part, trace
-from ..core.samples import Samples, Statistic
+from ..core.data import Data, Statistic
 
 # A feature counts when it is this many standard errors large.
 SIGNIFICANCE = 4.0
@@ -66,14 +66,14 @@ class End:
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """The fields that `Samples` keeps of the ends."""
+    """The fields that `Data` keeps of the ends."""
 
     jump: Array
     jump_tolerance: float
     time_gap: float | None
     doubts: tuple[Concern, ...]
 
-    def attached_to(self, samples: Samples) -> Samples:
+    def attached_to(self, samples: Data) -> Data:
         ends = replace(samples, jump=self.jump, jump_tolerance=self.jump_tolerance, time_gap=self.time_gap)
         return replace(ends, doubts=samples.doubts + self.doubts)
 
@@ -191,8 +191,8 @@ def _refuse_wrong_beta(profile: Profile, beta: float) -> None:
 
 
 def _jump_tolerance(values: Array, profile: Profile) -> float:
-    """An end may be a mean over half a bin, half of that, or unusable: none is further off than from its neighbour."""
-    steps = np.linalg.norm(values[[0, -1]] - values[[1, -2]], 2, axis=(1, 2)).sum()
+    """An end may be a mean over half a bin, half of that, or unusable. Its neighbours show where it should be."""
+    steps = np.linalg.norm(values[[0, -1, 1, -2]] - values[[1, -2, 2, -3]], 2, axis=(1, 2)).sum()
     loudest = max(_scatter(element) for element in values.reshape(len(values), -1).T)
     noise = max(2 * SIGNIFICANCE * loudest * values.shape[1], profile.noise * profile.unit)
     return float(steps + noise + (1 + RISE_ERROR) * profile.rise * profile.unit)

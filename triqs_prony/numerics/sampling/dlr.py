@@ -13,7 +13,7 @@ from scipy.linalg import qr
 
 from ...errors import InputError
 from ..core.arrays import Array
-from ..core.samples import Samples, Spread, Statistic
+from ..core.data import Data, Spread, Statistic
 from .imaginary_time import tau_samples
 from .kernels import time_kernel
 from .measurement import checked_data
@@ -30,8 +30,8 @@ def dlr_samples(
     statistic: Statistic,
     error: ArrayLike | None,
     spread: Spread | None = None,
-) -> Samples:
-    """Samples from the coefficients of the poles βω = `nodes`, good to `eps`. `error` is that of G(τ), one number."""
+) -> Data:
+    """Data from the coefficients of the poles βω = `nodes`, good to `eps`. `error` is that of G(τ), one number."""
     if error is not None and np.size(error) != 1:
         raise InputError(
             "errors of single DLR coefficients say nothing without their correlations; "

@@ -12,9 +12,8 @@ from scipy.optimize import nnls
 from scipy.special import exprel
 
 from ..core.arrays import Array
-from ..noise.covariance import Covariance
 from ..noise.point_noise import DECISIVE
-from ..noise.ridge import RidgeFit
+from ..noise.ridge import Covariance, RidgeFit
 from .measurement import Design
 from .time_grid import TimeGrid
 

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ..core.arrays import Array, dagger, trace
-from ..core.samples import Samples, Spread, Statistic, subset
+from ..core.data import Data, Spread, Statistic
+from ..core.noise import Noise
 from ..noise.spread import frequency_errors
 from .input_arrays import checked_error, checked_numbers
 
@@ -25,8 +26,8 @@ def matsubara_samples(
     statistic: str = "Fermion",
     error: ArrayLike | None = None,
     spread: Spread | None = None,
-) -> Samples:
-    """Samples from frequencies of any order and sign, with values (N,) or (N, n, n).
+) -> Data:
+    """Data from frequencies of any order and sign, with values (N,) or (N, n, n).
 
     `error` is a number, one per frequency, or one per value; a complex error holds those of the
     real and imaginary parts. A frequency given with both signs is averaged. The input is not changed.
@@ -49,22 +50,19 @@ def matsubara_samples(
         return upper, difference
 
     values, difference = folded(values)
-    sigma = None if sigma is None else sigma[order]
-    samples = Samples(
-        omega, values, sigma, kind, spread=spread and replace(spread, deviations=folded(spread.deviations)[0])
-    )
+    noise = Noise(np.zeros(len(omega))) if sigma is None else Noise(sigma[order], is_given=True)
+    samples = Data(omega, values, noise, kind, spread=spread and replace(spread, deviations=folded(spread.deviations)[0]))
     if len(first):
-        mismatch = np.zeros(len(omega))
+        mismatch, sigma = np.zeros(len(omega)), noise.error
         mismatch[first] = np.linalg.norm(difference, axis=(1, 2))
-        if sigma is not None:
-            sigma[first] = np.hypot(sigma[first], sigma[first + 1]) / np.sqrt(2)
-            # Averaging helps only where the two halves were measured apart, not copied.
-            if np.mean(np.abs(difference) ** 2 / sigma[first, None, None] ** 2) > 1:
-                sigma[first] /= np.sqrt(2)
-        samples = subset(replace(samples, mismatch=mismatch), np.delete(np.arange(len(omega)), first + 1))
+        sigma[first] = np.hypot(sigma[first], sigma[first + 1]) / np.sqrt(2)
+        # Averaging helps only where the two halves were measured apart, not copied.
+        if noise.is_given and np.mean(np.abs(difference) ** 2 / sigma[first, None, None] ** 2) > 1:
+            sigma[first] /= np.sqrt(2)
+        samples = replace(samples, mismatch=mismatch).at(np.delete(np.arange(len(omega)), first + 1))
     if samples.spread is not None and samples.spread.kind != "copies":
-        samples = replace(samples, error=frequency_errors(samples.spread))
-    return replace(samples, error_given=samples.error is not None)
+        return replace(samples, noise=Noise(frequency_errors(samples.spread), is_given=True))
+    return samples
 
 
 def partners(given: ArrayLike, statistic: str) -> tuple[Array, Array]:

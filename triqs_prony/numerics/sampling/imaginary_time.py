@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ..core.arrays import Array, from_channels
-from ..core.samples import Samples, Spread, with_error
-from ..noise.covariance import Covariance
-from ..noise.point_noise import QUIETEST, ROUND_OFF, find_noise, with_stated_error
-from ..noise.ridge import ridge_fit
+from ..core.data import Data, Spread
+from ..noise.point_noise import QUIETEST, find_noise, with_stated_error
+from ..noise.ridge import ROUND_OFF, Covariance, ridge_fit
 from .coverage import checked_coverage, gap_at_half
 from .end_points import with_ends
 from .folding import checked_statistic
@@ -49,8 +48,8 @@ def tau_samples(
     *,
     accuracy: float = 0.0,
     symmetric: bool = False,
-) -> Samples:
-    """Samples from values (L,) or (L, n, n) at times in [0, β], in any order.
+) -> Data:
+    """Data from values (L,) or (L, n, n) at times in [0, β], in any order.
 
     `accuracy` is an error that the values have at least, relative to the largest. For a `symmetric` function,
     G(β - τ) = G(τ) fills in what the times leave out.
@@ -69,12 +68,11 @@ def tau_samples(
     coverage = checked_coverage(grid.t, matrices, sigma, beta, kind)
     samples = _samples_on(grid, measurement.with_deviations(grid.grouped), beta, max(ROUND_OFF, accuracy))
     if len(t) > given_count and not measurement.has_known_noise:  # a mirror image is no new measurement
-        assert samples.error is not None
-        samples = with_error(samples, samples.error * np.sqrt(len(t) / given_count))
+        samples = replace(samples, noise=samples.noise.scaled(np.sqrt(len(t) / given_count)))
     return coverage.attached_to(replace(samples, doubts=samples.doubts + doubts))
 
 
-def _samples_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: float) -> Samples:
+def _samples_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: float) -> Data:
     data, given = grid.grouped(measurement.data), None
     if measurement.error is not None:
         given = np.sqrt(grid.grouped(measurement.error[:, None] ** 2)[:, 0] / grid.sizes)
@@ -103,7 +101,7 @@ def _samples_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: fl
     return replace(measured_samples(design, data, fit, measurement, beta, doubts), point_error=point_error)
 
 
-def _legendre_samples_of(grid: TimeGrid, series: Array, measurement: Measurement, beta: float) -> Samples:
+def _legendre_samples_of(grid: TimeGrid, series: Array, measurement: Measurement, beta: float) -> Data:
     def coefficients(channels: Array) -> Array:
         return from_channels(measurement.all_channels(channels)) * measurement.unit * beta
 

@@ -12,7 +12,7 @@ from scipy.linalg import lstsq
 from scipy.special import ive
 
 from ..core.arrays import Array, stack_parts
-from ..core.samples import Statistic
+from ..core.data import Statistic
 
 # Poles are evenly spaced in asinh(x/2). Half this density already spans the kernels to round-off.
 POLE_STEP = 1 / 12

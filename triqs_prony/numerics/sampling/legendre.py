@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ..core.arrays import Array, trace
-from ..core.samples import Samples, Spread, Statistic
-from ..noise.point_noise import ROUND_OFF, find_noise, with_stated_error
+from ..core.data import Data, Spread, Statistic
+from ..noise.point_noise import find_noise, with_stated_error
+from ..noise.ridge import ROUND_OFF
 from .kernels import frequency_basis, legendre_kernel
 from .measurement import (
     LEAST_POINTS,
@@ -37,8 +38,8 @@ LOUDEST_NOISE = 0.1
 
 def legendre_samples(
     values: ArrayLike, beta: float, statistic: Statistic, error: ArrayLike | None = None, spread: Spread | None = None
-) -> Samples:
-    """Samples from TRIQS's G_l for l = 0, 1, ..., shape (L,) or (L, n, n)."""
+) -> Data:
+    """Data from TRIQS's G_l for l = 0, 1, ..., shape (L,) or (L, n, n)."""
     coefficients, sigma = checked_data(values, error, len(np.atleast_1d(values)), "Legendre orders")
     if not coefficients.any():
         return zero_samples(_design(LEAST_POINTS, statistic).basis, beta, coefficients.shape[1])
@@ -52,7 +53,7 @@ def legendre_samples(
     measurement = Measurement.of(coefficients[:count] / beta, None if sigma is None else sigma[:count] / beta, spread)
     design = _design(count, statistic)
 
-    def described(samples: Samples, errors: Array) -> Samples:
+    def described(samples: Data, errors: Array) -> Data:
         return replace(samples, point_error=float(np.median(errors)) * measurement.unit * beta, n_orders=count)
 
     if measurement.has_known_noise:

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...errors import InputError
+from ...errors import Concern, InputError
 from ..core.arrays import Array, antihermitian_part, hermitian_part, join_channels, to_channels
-from ..core.samples import Samples, Spread, Whitened
-from ..noise.copies import smooth_excess
-from ..noise.covariance import Covariance
-from ..noise.point_noise import ROUND_OFF
-from ..noise.ridge import Prior, RidgeFit, ridge_fit
-from ..noise.spread import leading_directions, point_errors, pooled, size_concerns, whitening
+from ..core.data import Data, Spread
+from ..core.noise import BasisNoise, Noise
+from ..noise.ridge import ROUND_OFF, Covariance, Prior, RidgeFit, ridge_fit
+from ..noise.spread import leading_directions, point_errors, pooled, size_concerns, smooth_excess, whitening
 from .input_arrays import checked_error, checked_numbers
 from .kernels import FrequencyBasis
 
@@ -24,6 +22,9 @@ UNSEEN_ERRORS = 5.0
 # The part of the data that no spectrum gives is reported above this many standard errors and this share.
 SKEW_ERRORS = 5.0
 SKEW_SHARE = 1e-6
+# A point is a stray beyond this many of its errors. More than this share of the points are no strays, but the noise.
+STRAY_ERRORS = 8.0
+MOST_STRAYS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,28 +128,44 @@ def checked_data(given: ArrayLike, error: ArrayLike | None, count: int, points: 
     return values, checked_error(size, values.shape)
 
 
-def zero_samples(basis: FrequencyBasis, beta: float, size: int) -> Samples:
+def zero_samples(basis: FrequencyBasis, beta: float, size: int) -> Data:
     zeros = np.zeros((len(basis.frequencies), size, size), complex)
-    return Samples(basis.frequencies / beta, zeros, statistic=basis.statistic)
+    return Data(basis.frequencies / beta, zeros, Noise(np.zeros(len(zeros))), basis.statistic)
 
 
-def samples_with_known_noise(design: Design, data: Array, measurement: Measurement, beta: float) -> Samples:
+def samples_with_known_noise(design: Design, data: Array, measurement: Measurement, beta: float) -> Data:
     """For bins or a covariance. The deviations of the `measurement` belong to the points of `data`."""
     assert measurement.spread is not None
-    deviations, from_bins, rows = measurement.spread.deviations, measurement.spread.from_bins, design.rows[:, ::2]
+    kept, strays = _without_strays(design, data, point_errors(measurement.spread.deviations, measurement.spread.from_bins))
+    design, data, deviations = design[kept], data[kept], measurement.spread.deviations[kept]
+    from_bins, rows = measurement.spread.from_bins, design.rows[:, ::2]
     size = np.maximum(point_errors(deviations, from_bins), ROUND_OFF)
     white = whitening(rows, deviations, size, from_bins)
     factor, doubts = size_concerns(white, rows, data, from_bins)
     typical = float(np.sqrt(np.mean(size**2)))
     design, data = design.combined(typical * white.matrix), typical * white.matrix @ data
     fit = ridge_fit(design.rows, design.prior, data, Covariance(np.full(len(data), factor * typical)), rescale=False)
-    return measured_samples(design, data, fit, replace(measurement, spread=None), beta, doubts)
+    return measured_samples(design, data, fit, replace(measurement, spread=None), beta, doubts + strays)
+
+
+def _without_strays(design: Design, data: Array, size: Array) -> tuple[Array, tuple[Concern, ...]]:
+    """Leave out the few points that all bins have wrong alike, such as an empty one. Their spread cannot show that."""
+    kept, size = np.arange(len(data)), np.maximum(size, ROUND_OFF)
+    while len(kept) > max(LEAST_POINTS, (1 - MOST_STRAYS) * len(data)):
+        fit = ridge_fit(design.rows[kept], design.prior, data[kept], Covariance(size[kept]), rescale=False)
+        misses = np.sqrt(np.mean(fit.noise.whiten(data[kept] - fit.predict(design.rows[kept])) ** 2, axis=1))
+        if misses.max() < STRAY_ERRORS * max(np.median(misses), 1):
+            break
+        kept = np.delete(kept, np.argmax(misses))
+    count = len(data) - len(kept)
+    text = f"{count} of the points contradict all others beyond their spread; the fit ignores them, but check the run"
+    return kept, (Concern(f"outlier: {text}", count),) * bool(count)
 
 
 def measured_samples(
     design: Design, data: Array, fit: RidgeFit, measurement: Measurement, beta: float, doubts: tuple[str, ...]
-) -> Samples:
-    """Samples whose misfit is the χ² of `data`, the part of the measurement that `design` describes."""
+) -> Data:
+    """Data whose misfit is the χ² of `data`, the part of the measurement that `design` describes."""
     basis, unit = design.basis, measurement.unit * beta
     directions = leading_directions(fit.noise.whiten(design.rows[:, ::2]))
     if measurement.spread is not None:
@@ -166,10 +183,10 @@ def measured_samples(
     transfer = fit.noise.whiten(design.transfer)
     tie, tied = _far_tie(basis, kernel, fit)
     target = np.vstack([directions @ fit.noise.whiten(data), tied])
-    whitened = Whitened(np.vstack([directions @ transfer, tie]) / unit, measurement.all_channels(target))
+    transform, is_given = np.vstack([directions @ transfer, tie]) / unit, measurement.error is not None
+    noise = BasisNoise(error, is_given, transform=transform, target=measurement.all_channels(target))
     doubts += _skew_warnings(measurement, float(np.sqrt(np.mean(fit.noise.pointwise() ** 2))))
-    given = measurement.error is not None
-    return Samples(basis.frequencies / beta, values, error, basis.statistic, whitened, doubts=doubts, error_given=given)
+    return Data(basis.frequencies / beta, values, noise, basis.statistic, doubts=doubts)
 
 
 def _far_tie(basis: FrequencyBasis, kernel: Array, fit: RidgeFit) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.samples import Statistic
+from ..core.data import Statistic
 
 # Some codes build their grids in single precision, whatever they print.
 _SINGLE_PRECISION = 3e-7

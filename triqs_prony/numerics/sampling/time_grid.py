@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import exprel
 
 from ..core.arrays import Array
-from ..core.samples import Statistic
+from ..core.data import Statistic
 from .kernels import frequency_basis, time_kernel
 from .measurement import Design
 

@@ -126,13 +126,13 @@ def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
         yield f"from {span(counts)} bins" + f", each merged from {span(merged)} correlated ones" * (max(merged) > 1)
     elif _found(fits, "covariance_given"):
         yield "from the given covariance"
-    elif all(one.fit.samples.error_given for one in fits):
+    elif all(one.fit.samples.noise.is_given for one in fits):
         yield "from the given errors"
     else:
         yield "estimated from the data"
     if raised := _found(fits, "noise_excess"):
         yield f"raised {span(raised, 2)} times to cover how the equivalent blocks differ, which lowers the misfit"
-    errors = [one.fit.samples.error for one in fits if one.fit.samples.error is not None]
+    errors = [one.fit.samples.error for one in fits]
     first = np.median([np.median(each[:FIRST_POINTS]) for each in errors])
     if not _found(fits, "basis") and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
         yield f"it is about {first:.2g} at the first frequencies and grows, and the table gives its median"

@@ -1,0 +1,116 @@
+"""Exact data: a rational interpolant at the data's full precision, made causal.
+
+    r(z) = Σ_j w_j G(z_j) / (z - z_j)  /  Σ_j w_j / (z - z_j)
+
+This is the AAA algorithm (Nakatsukasa, Sète and Trefethen, SIAM J. Sci. Comput. 40, A1494 (2018)). It turns every
+digit into resolution, but knows nothing of causality. So it only carries the data to a line just above the real axis.
+The candidate is the positive sum of narrow Gaussians and sharp poles that follows both that line and the data.
+"""
+
+import warnings
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.causal_grid import fit_compact_grid
+from ..core.least_squares import nonnegative_least_squares
+from ..core.misfit import Misfit
+from ..core.model import PoleModel
+from ..peaks.line_shapes import peak_values, peaks_from
+from .basis import WIDTH, Basis
+from .rule import Candidates, Interpolant
+
+# Double precision holds about 20 poles. Further ones cancel against zeros, and do no harm.
+MAX_TERMS = 28
+MAX_POINTS = 200
+# All interpolants but one leave out every so-manyth point. They err differently, so their median is better than each.
+RUNS = 5
+# The line's height and the Gaussians' spacing, relative to the distance from a point this many spreads above zero.
+HEIGHT = 0.03
+CORE = 0.3
+# A miss of this share along the line counts as one unit of χ². The data counts with this signal-to-noise ratio.
+LINE_ERROR = 1e-4
+SIGNAL_TO_NOISE = 1e6
+# The other candidates err by about this share on exact data. Interpolants that differ by more, among themselves and
+# from their causal version, know no better.
+MOST_DISAGREEMENT = 0.05
+# Unless they agree on a part of the line, such as a gap, and the others miss that by this many times their scatter.
+CLEAR_MISS = 4.0
+
+
+def rational_candidate(misfit: Misfit, values: Array, precision: float, others: Interpolant) -> Candidates | None:
+    """For a scalar's `values` (N,) on ``misfit.omega``. None if they do not determine a causal interpolant.
+
+    Values that were transformed from another basis have a relative `precision`, which is known only roughly.
+    The candidate has no posterior of its own, and borrows the wider one of the `others`.
+    """
+    grid = fit_compact_grid(misfit)
+    if grid is None:
+        return None
+    tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), 4 * np.finfo(float).eps))
+    found = (_made_causal(misfit, values, each, Basis.around(grid, misfit), others) for each in tolerances)
+    return next(filter(None, found), None)
+
+
+def _made_causal(misfit: Misfit, values: Array, tolerance: float, basis: Basis, smooth: Interpolant) -> Candidates | None:
+    core = CORE * basis.spread
+    x = core * np.sinh(np.arange(*np.arcsinh(basis.points[[0, -1]] / core), HEIGHT))
+    line, steps = x + 1j * HEIGHT * np.hypot(x, core), np.gradient(x)
+    runs, poles = _interpolated(misfit, values, tolerance, line)
+    heights = np.median(runs, axis=0)
+    scatter, power = np.abs(runs - heights).mean(axis=0), heights**2 @ steps
+    if not 0 < power < np.inf:
+        return None
+
+    centres = _centres(x, core, misfit.z[0].imag)
+    poles = poles[(np.abs(poles) < np.abs(x).max()) & (np.abs(poles.imag) < HEIGHT * np.hypot(poles.real, core))]
+    poles = np.concatenate([poles[poles.imag < 0], poles.real, centres[np.abs(centres) < core]])
+    spacings = np.interp(np.append(centres, poles.real), centres, np.gradient(centres))
+    shapes = peaks_from(centres, 0, (WIDTH * spacings[: len(centres)]) ** 2), peaks_from(poles.real, -poles.imag)
+    on_data, on_line = (np.hstack([peak_values(each, z) for each in shapes]) for z in (misfit.z, line))
+    emphasis = 1 / (LINE_ERROR * np.sqrt(power / steps) + scatter)
+    # What neither shows is filled in evenly, at a cost of ∫ A² in its own units. A pole costs more than any Gaussian.
+    evenness, surcharge = np.diag(np.pi / np.sqrt(spacings * power)), -1.0 * (np.arange(len(spacings)) >= len(centres))
+    weights = nonnegative_least_squares(
+        np.vstack([misfit.project(on_data), emphasis[:, None] * on_line.imag, evenness]),
+        np.concatenate([misfit.target[:, 0], emphasis * heights, surcharge]),
+    )
+    own, theirs = (np.abs(each - heights) for each in (on_line.imag @ weights, -smooth.heights(line)))
+    is_sure = (scatter + own) @ steps < MOST_DISAGREEMENT * (np.abs(heights) @ steps)
+    if not (is_sure or np.mean((emphasis * theirs) ** 2) > CLEAR_MISS**2 * max(np.mean((emphasis * own) ** 2), 1)):
+        return None
+    broad, sharp = np.split(weights, [len(centres)])
+
+    def continuum(z: Array) -> Array:
+        return (peak_values(shapes[0][broad > 0], z) @ broad[broad > 0])[:, None, None]
+
+    known = PoleModel.decaying(poles[sharp > 0], sharp[sharp > 0, None, None]) if sharp.any() else None
+    return Candidates("continuum", np.zeros(1), smooth.leader.draw, continuum if broad.any() else None, centres, known)
+
+
+def _centres(x: Array, core: float, first_frequency: float) -> Array:
+    """The points x, and more of them close to zero, where the data itself resolves more than the line does."""
+    near = np.outer([-1, 1], np.geomspace(first_frequency / 10, core, 40))
+    table = np.unique(np.append(x, np.clip(near, x[0], x[-1])))
+    density = 1 / (HEIGHT * np.minimum(np.hypot(table, core), 2 * np.hypot(table, first_frequency)))
+    count = np.append(0, np.cumsum(np.diff(table) * (density[1:] + density[:-1]) / 2))
+    return np.interp(np.arange(count[-1]), count, table)
+
+
+def _interpolated(misfit: Misfit, values: Array, tolerance: float, line: Array) -> tuple[Array, Array]:
+    """Im F on the line for each interpolant, and the poles of all."""
+    from scipy.interpolate import AAA
+
+    used = np.flatnonzero(misfit.omega)
+    if len(used) > MAX_POINTS:
+        used = used[np.unique(np.geomspace(1, len(used), MAX_POINTS).astype(int)) - 1]
+    runs, poles = [], []
+    for left_out in range(1, RUNS + 1):
+        points = used[np.arange(len(used)) % RUNS != left_out]
+        limits = {"rtol": tolerance, "max_terms": min(MAX_TERMS, len(points) // 2)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # it is meant to run until round-off stops it
+            r = AAA(1j * misfit.omega[points], values[points], clean_up=False, **limits)
+            runs.append(((r(line) - r(0j).real) / line if misfit.boson else r(line)).imag)
+            poles.append(r.poles())
+    return np.array(runs), np.concatenate(poles)

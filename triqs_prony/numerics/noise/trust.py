@@ -1,0 +1,241 @@
+"""The systematic part of the error: a point is trusted as far as a causal function follows it and all before it.
+
+Codes filter their data, splice a tail onto it, or transform it from a coarse grid. The errors that this leaves are
+smooth, so they show no scatter, and they grow with the frequency. They show only when the data is fitted from its
+first points outward, one stretch at a time, and a new stretch is never allowed to pull the fit off the earlier ones.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..core.arrays import Array, antihermitian_part, exceeds_noise, from_channels, split_channels, trace
+from ..core.blocks import common_eigenbasis
+from ..core.causal_grid import fit_best_levels
+from ..core.data import Data
+from ..core.misfit import Misfit, compress, spanning_grid
+from ..core.model import PoleModel
+from ..core.noise import Noise
+from .scatter import dyson_shape, estimate_scatter, is_exact, noise_floor
+
+# The first stretch. A causal fit absorbs about a third of it, and the rest shows its error.
+HEAD = 16
+STRETCH_RATIO = 2**0.5
+# Levels on a refined grid follow any causal function to this share of its size. A smaller error cannot be seen.
+PRECISION = 1e-6
+# A residual is smooth when its neighbours correlate by this many standard deviations. A rough one of m points may
+# hide an error that is larger by this over √m: too little error does far more harm than too much.
+SIGNIFICANCE = 4.0
+# A new stretch may raise the χ² of the earlier points by this much. Honest noise raises it by a few.
+ALLOWED_PULL = 16.0
+# A smooth error is partly followed by the fit, so it is larger and begins earlier than it shows. All errors grow as
+# the root of the index, from this many times before the first smooth stretch on.
+LEAD = 4.0
+# Errors that differ by this factor are of different kinds.
+FAR_BEYOND = 10.0
+# A miss far beyond the scatter is still taken for noise up to this share of the signal, and up to the second share
+# where the data has no scatter, as in a tail. More is a fault of the data.
+FAINT_MISS = 3e-4
+TAIL_MISS = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Closest:
+    """The causal function that is closest to some data. A matrix is causal on its diagonal, in its own basis."""
+
+    model: PoleModel
+    excess: float
+    """Its χ² over what noise would give, if that is significant, and else 0."""
+    residual: Array
+    """Shape (N, 2n²): the real and the imaginary parts of all channels, each of size 1 for an honest error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trust:
+    """How far a causal function follows each of the leading points. The points after them are of no use."""
+
+    error: Array
+    """The size that independent noise would need to mislead a fit as much."""
+    scatter: Array
+    """Its random part, carried on from where that shows."""
+    miss: Array
+    """The root mean square by which the stretch of each point was missed."""
+    smooth_from: int
+    """Where the first stretch with a smooth error begins, or the number of points if there is none."""
+    scatter_ends: int | None
+    """The first of the points at the end that show no scatter, if there are such."""
+    is_spliced: bool
+    """Whether the scatter keeps its full size up to there, which no filter does."""
+    inflation: float
+    """The typical number of neighbours that share one random error."""
+
+    def unexplained(self, data: Data) -> float:
+        """The share of the signal that was missed, if that is a fault of the data and no noise; else 0.
+
+        Only the frequencies count at which the signal has not yet fallen to half, since those hold the spectrum.
+        """
+        signal, is_later = signal_of(data), np.arange(len(self.error)) >= HEAD
+        within = np.minimum.accumulate(signal > np.maximum.accumulate(signal) / 2) | ~is_later
+        is_replaced = is_later & (self.scatter_ends is not None or is_exact(self.scatter, data.values))
+        allowed = np.where(is_replaced, TAIL_MISS, FAINT_MISS) * signal[within].max()
+        ratios = self.miss / np.maximum(FAR_BEYOND * self.scatter, allowed)
+        is_fault = any(np.median(ratios[part]) > 1 for part in stretches(len(ratios)) if within[part.start])
+        whole = np.maximum(signal * np.sqrt(data.values.shape[1]), self.miss)
+        return float(np.median((self.miss / whole)[within])) if is_fault else 0.0
+
+
+def closest_causal(data: Data, signed: bool) -> Closest:
+    """For data without ω = 0. A constant is left free, and with `signed` the sign of the spectrum too."""
+    misfit = compress(replace(data, moments=None), with_constant=True)
+    misfit = misfit.softened(1 / PRECISION) if data.noise.is_correlated else misfit
+    density = _of_either_sign(misfit) if signed or misfit.size > 1 else None
+    frame = [] if signed else common_eigenbasis(misfit.target).T if misfit.size > 1 else np.ones((1, 1))
+    parts, excess = [] if density is None else [density], 0.0
+    for vector in frame:
+        grid, projector = fit_best_levels(misfit.along(vector)), np.outer(vector, vector.conj())
+        parts.append(PoleModel.decaying(grid.positions, grid.weights[:, None, None] * projector))
+        if density is not None:
+            along = (vector.conj() @ parts[0].residues @ vector)[:, None, None] * projector
+            parts[0] = replace(parts[0], residues=parts[0].residues - along)
+        excess = max(excess, grid.chi2 / grid.freedom * exceeds_noise(grid.chi2, grid.freedom))
+    model = misfit.green_function(PoleModel.sum_of(parts))
+    channels = split_channels(data.values - model(1j * data.omega))
+    return Closest(model, excess, np.hstack(np.split(channels, 2)) * np.sqrt(2) / data.error[:, None])
+
+
+def _of_either_sign(misfit: Misfit) -> PoleModel:
+    """Ridge regression on real poles, each of which may carry as much signal as there is in all."""
+    grid = spanning_grid(misfit.omega)
+    design = misfit.levels(grid)
+    lengths = np.linalg.norm(design, axis=0)
+    left, singular, right = np.linalg.svd(design / lengths, full_matrices=False)
+    gains = singular / (singular**2 + 1 / (1 + np.sum(misfit.target**2)))
+    return PoleModel.decaying(grid, from_channels(right.T * gains @ (left.T @ misfit.target) / lengths[:, None]))
+
+
+def signal_of(data: Data) -> Array:
+    """The size of what a constant does not explain, at each frequency."""
+    # A fermion's Im G holds no constant. A boson has little else, and its Re G moves toward the last points.
+    moving = antihermitian_part(data.values) if data.statistic == "Fermion" else data.values - data.values[-1]
+    return np.linalg.norm(moving, axis=(1, 2)) / np.sqrt(data.values.shape[1])
+
+
+def finest_error(data: Data) -> float:
+    """The smallest error that a causal fit can tell from none."""
+    return PRECISION * float(np.abs(data.values[:HEAD]).max() or np.abs(data.values).max())
+
+
+def stretches(count: int) -> list[slice]:
+    """The head, and then stretches of growing length."""
+    edges = [0]
+    while (edge := max(HEAD, int(edges[-1] * STRETCH_RATIO))) * STRETCH_RATIO**0.5 < count:
+        edges.append(edge)
+    return [slice(*ends) for ends in pairwise([*edges, count])]
+
+
+def _size_and_length(residual: Array) -> tuple[float, float]:
+    """The root mean square of a stretch (m, c), and how many neighbours share an error: 1 unless that is significant.
+
+    Each column counts as much as it holds, since symmetrized data has no noise in some.
+    """
+    power = np.mean(residual**2, axis=0) + np.finfo(float).tiny
+    shares = power / power.sum()
+    sums, steps = (np.sum((residual[1:] + sign * residual[:-1]) ** 2) + np.finfo(float).tiny for sign in (1, -1))
+    deviation = 2 * np.sqrt(max(shares @ shares, 1 / 2) / len(residual))  # of log (sums / steps), for white noise
+    is_smooth = np.log(sums / steps) > max(SIGNIFICANCE * deviation, np.log(2))
+    return float(np.sqrt(shares @ power)), float(min(sums / steps, len(residual))) if is_smooth else 1.0
+
+
+def is_honest(data: Data, closest: Closest) -> bool:
+    """Whether the data's error is the whole of it: a causal function fits, and leaves nothing smooth."""
+    parts = stretches(len(data.omega))
+    is_smooth = (_is_smooth(closest.residual[part], data.error[part], finest_error(data)) for part in parts)
+    return not closest.excess and not any(is_smooth) and not any(_is_useless(data, closest, part) for part in parts)
+
+
+def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
+    """Find the error of each stretch in turn. None will be below the one that the `data` was given."""
+    count, finest, shape = len(data.omega), finest_error(data), _natural_shape(data, self_energy)
+    least = np.maximum(data.error, finest)
+    # Noise that is correlated over a few points shows only on more of them, and noise that a filter ends only on few.
+    scatters = (estimate_scatter(data.omega[:end], data.values[:end], self_energy) for end in (HEAD, 3 * HEAD))
+    level = max(np.median(each[:HEAD] / shape[:HEAD]) for each in scatters)
+    scatter = np.maximum(level * shape, data.error)
+    error, miss, lengths, smooth_from, earlier = np.maximum(scatter, least), np.zeros(0), [], count, 0.0
+    for part in stretches(count):
+        fitted, found = _yielding(data.with_error(error).at(np.arange(part.stop)), part, earlier, signed)
+        if _is_useless(fitted, found, part):
+            break
+        size, length = _size_and_length(found.residual[part])
+        residual, miss = found.residual * fitted.error[:, None], np.append(miss, size * fitted.error[part])
+        lengths.append(length)
+        if _is_smooth(found.residual[part], fitted.error[part], finest):
+            smooth_from = min(smooth_from, part.start)
+        is_rough = smooth_from == count  # only scatter can show that the error has fallen
+        factor = size * (1 + SIGNIFICANCE / np.sqrt(part.stop - part.start)) if is_rough else max(size * length**0.5, 1)
+        error[part.start :] *= factor * fitted.error[-1] / error[part.stop - 1]
+        error = np.maximum(error, least)
+        if is_rough and part.start:
+            scatter[part.start :] = error[part.start :]
+        earlier = float(np.sum((residual / error[: part.stop, None]) ** 2))
+
+    kept = len(miss)
+    error = _with_lead(error[:kept], shape[:kept], min(smooth_from, kept))
+    # Neighbours share an error only as far as the signal is smooth, and at the first points it is not.
+    error *= np.minimum(Noise(error, inflation=lengths[0]).growth / np.sqrt(lengths[0]), 1)
+    # The shape is only a guess there. A fit absorbs most of their error, and leaves about half of it on the next few.
+    nearby = np.sqrt(np.mean(sliding_window_view(residual[: HEAD + 3] ** 2, 4, axis=0), axis=(1, 2)))
+    error[: len(nearby)] = np.maximum(error[: len(nearby)], 2 * nearby)
+    # Fourth differences keep the scatter, and remove all that is smooth.
+    rough = np.linalg.norm(np.diff(residual, 4, axis=0), axis=1) / scatter[: kept - 4]
+    rough /= np.median(rough[: max(smooth_from // 2, HEAD)]) + np.finfo(float).tiny
+    end = int(np.flatnonzero(rough > 1 / FAR_BEYOND).max(initial=-1)) + 1
+    is_spliced = end > HEAD and bool(np.median(rough[end - HEAD // 2 : end]) > 1 / 2)
+    tail, inflation = (end, 1.0) if end < kept - HEAD // 2 else (None, float(np.median(lengths)))
+    scatter = np.minimum(scatter[:kept], FAR_BEYOND * np.maximum.accumulate(miss) + noise_floor(data.values[:HEAD]))
+    return Trust(error, np.maximum(scatter, data.error[:kept]), miss, min(smooth_from, kept), tail, is_spliced, inflation)
+
+
+def _natural_shape(data: Data, self_energy: bool) -> Array:
+    """How the error goes on where nothing shows it: as flat noise on G makes it. Far out, Im Σ may be all error."""
+    sizes = np.abs(trace(data.values).imag) / data.values.shape[1]
+    # The hybridization is unknown. It is of the order of Im Σ a few tens of frequencies out.
+    bounded = 1j * (np.minimum(sizes, sizes[:HEAD].max()) + sizes[:HEAD][-1])[:, None, None]
+    return dyson_shape(data.omega, bounded) if self_energy else np.ones(len(sizes))
+
+
+def _yielding(data: Data, last: slice, earlier: float, signed: bool) -> tuple[Data, Closest]:
+    """The data with an error at which its `last` stretch is followed, and keeps the others near their `earlier` χ²."""
+    while True:
+        found = closest_causal(data, signed)
+        size, length = _size_and_length(found.residual[last])
+        pull = (np.sum(found.residual[: last.start] ** 2) - earlier) / data.values.shape[1] ** 2
+        factor = max(size * np.sqrt(length), 2 * (pull > ALLOWED_PULL))
+        if not factor > STRETCH_RATIO or data.error[last].min() > np.abs(data.values).max():
+            return data, found
+        data = data.with_error(np.append(data.error[: last.start], factor * data.error[last]))
+
+
+def _with_lead(error: Array, shape: Array, smooth_from: int) -> Array:
+    """With what a fit has absorbed. Against its `shape`, a smooth error fades no faster than the index does."""
+    index = np.arange(1, len(error) + 1)
+    faded = shape * index * np.maximum.accumulate((error / shape / index)[::-1])[::-1]
+    return faded * np.sqrt(np.maximum(LEAD * index / max(smooth_from, HEAD), 1))
+
+
+def _is_smooth(residual: Array, error: Array, finest: float) -> bool:
+    size, length = _size_and_length(residual)
+    return length > 1 and size * np.median(error) > finest
+
+
+def _is_useless(data: Data, closest: Closest, part: slice) -> bool:
+    """Whether the error far exceeds what the function changes over an octave.
+
+    In a raw self-energy such errors are neither Gaussian nor centred, and hundreds of them would outvote the rest.
+    """
+    error = float(np.median(data.error[part]))
+    here, before = closest.model(1j * data.omega[part.start] * np.array([1, 1 / 2]))
+    signal = max(np.linalg.norm(here - before), np.linalg.norm(here - here.conj().T) / 4) / len(here)
+    return part.start > 0 and error > FAR_BEYOND * max(signal, data.error.min())
