@@ -1,4 +1,4 @@
-"""The two families of problems, and what the scripts that run them share."""
+"""The three families of problems, and what the scripts that run them share."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import as_written
 import many_body
 import numpy as np
 import problems
@@ -21,9 +22,9 @@ T = TypeVar("T")
 
 # Errors below this count as equal.
 FLOOR = 1e-4
-SUITES = {"many-body": many_body, "formula": problems}
-# The solver was designed on other seeds: 1000 to 1015 of the many-body problems, and 100 to 107 of the formula ones.
-FIRST_SEED = {"many-body": 0, "formula": 1000}
+SUITES = {"many-body": many_body, "as-written": as_written, "formula": problems}
+# The solver was designed on other seeds: from 1000 on for the first two families, and 100 to 107 for the formulas.
+FIRST_SEED = {"many-body": 0, "as-written": 0, "formula": 1000}
 
 
 def problem_parser(description: str | None) -> argparse.ArgumentParser:

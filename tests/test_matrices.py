@@ -66,7 +66,9 @@ def test_fourteen_orbitals(solver, width):
 def test_the_first_points_of_a_large_matrix_are_no_outliers(solvers):
     green = gaussians(np.linspace(-2.5, 2.5, 15), np.full(15, 0.4), projectors(*unitary(15)[:, :14]))
     omega = matsubara(60, 200)
-    solvers("flat", lambda problem: Solution(np.zeros(0), np.zeros((0, 14, 14)), diagnostics={"most": problem.error.max()}))
+    solvers(
+        "flat", lambda problem: Solution(np.zeros(0), np.zeros((0, 14, 14)), diagnostics={"most": problem.error.max()})
+    )
     assert solved(omega, noisy(green(1j * omega), 1e-4), solver="flat").diagnostics["most"] < 1e-3
 
 

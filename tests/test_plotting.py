@@ -95,7 +95,9 @@ def test_thinning_keeps_a_stray_point_and_noise_does_not_flatten_the_fit():
     error = np.where(omega > 4000, 100.0, 1e-3)
     values = result.fit.model(1j * omega) + 1j * (error * (-1) ** omega)[:, None, None]
     values[3332] += 0.5j
-    _, _, residuals, _, imaginary = with_samples(result, omega=omega, values=values, noise=Noise(error)).plot(**GRID).axes
+    _, _, residuals, _, imaginary = (
+        with_samples(result, omega=omega, values=values, noise=Noise(error)).plot(**GRID).axes
+    )
     assert len(data_points(imaginary)) < 500 and set(range(1, 30)) < set(data_points(imaginary)[:, 0])
     assert 3333 in data_points(imaginary)[:, 0] and 3333 in points(residuals)[:, 0]
     assert -1 < imaginary.get_ylim()[0] < -2 / 3 and 0.5 < imaginary.get_ylim()[1] < 1

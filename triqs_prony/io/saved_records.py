@@ -67,7 +67,10 @@ def header_tree(settings: Settings, source: Source | None, grid: Grid | None) ->
     if source is not None:
         tree["source"] = keys_of(SOURCE, source)
     if grid is not None:
-        tree["grid"] = keys_of(REAL_MESH, grid.mesh) | {"eta": float(grid.eta), "has_given_window": grid.has_given_window}
+        tree["grid"] = keys_of(REAL_MESH, grid.mesh) | {
+            "eta": float(grid.eta),
+            "has_given_window": grid.has_given_window,
+        }
     return tree
 
 
@@ -134,7 +137,8 @@ def restored(fit: Fit) -> Fit:
     """A fit that an earlier release pickled, with its data read as the saved format is. Shared fits stay shared."""
     stored: Any = fit.samples
     if isinstance(stored, Stored):
-        tree = stored.as_tree() | ({"moments": keys_of(MOMENTS, stored.moments)} if vars(stored).get("moments") else {})
+        moments = vars(stored).get("moments")
+        tree = stored.as_tree() | ({"moments": keys_of(MOMENTS, moments)} if moments else {})
         object.__setattr__(fit, "samples", read_data(tree, fit.diagnostics))
     return fit
 

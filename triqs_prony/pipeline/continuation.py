@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..numerics.candidates.static_term import static_term, static_term_lead
 from ..numerics.core.data import Data
-from ..numerics.noise.estimate import Account, estimate_noise
+from ..numerics.noise.estimate import Account, estimate_noise, with_outliers
 from ..records.fit import Fit
 from ..records.settings import Settings
 from ..solvers import Solver, get_solver
@@ -29,13 +29,11 @@ def continue_samples(samples: Data, settings: Settings, solver: Solver | None = 
     lead = _static_lead(used, settings)
     fitted = used.without_zero_frequency() if lead > 0 else used
     skipped = len(used.omega) - len(fitted.omega)
-    scatter = account.scatter[skipped:] if "n_trusted" in account.diagnostics else None
+    scatter = None if account.is_plain else account.scatter[skipped:]
     solution, model = run_solver(solver, problem_of(fitted, settings, scatter), settings)
     if solution.error is not None:  # a solver marks an outlier as the account does
         freed = np.flatnonzero((solution.error != fitted.error) & (solution.error > np.abs(fitted.values).max() / 2))
-        scatter = account.scatter.copy()
-        scatter[freed + skipped] = solution.error[freed]
-        account = replace(account, outliers=(*account.outliers, *(freed + skipped)), scatter=scatter)
+        account = with_outliers(account, (freed + skipped).tolist())
     noise = account.judged.error[skipped:] if solution.error is None else solution.error
     reported, diagnostics, concerns = judge(account, fitted.with_error(noise), model, settings)
     doubts = [*used.doubts, *account.concerns, *solution.doubts, *concerns]

@@ -1,5 +1,7 @@
 """Judge a fit: the numbers to report, and the reasons to warn."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..errors import Concern
@@ -8,10 +10,10 @@ from ..numerics.core.causal_grid import fit_refined_grid
 from ..numerics.core.data import Data
 from ..numerics.core.misfit import compress
 from ..numerics.core.model import PoleModel
-from ..numerics.core.noise import BasisNoise, CorrelatedNoise
 from ..numerics.noise.estimate import FIRST_POINTS, Account
-from ..numerics.noise.scatter import NOISE_FLOOR, is_exact
-from ..numerics.noise.trust import FAR_BEYOND, signal_of
+from ..numerics.noise.scatter import MAX_TRUST, NOISE_FLOOR, was_computed
+from ..numerics.noise.spread import SLOW_NOISE
+from ..numerics.noise.trust import FAR_BEYOND, scatter_of_first_points, signal_of
 from ..records.fit import Diagnostics
 from ..records.settings import Settings
 from .checks import EITHER_SIGN
@@ -42,14 +44,20 @@ FIXED_REACH = 20.0
 FIXING_PRECISION = 1e4
 
 
-def judge(account: Account, fitted: Data, model: PoleModel, settings: Settings) -> tuple[Data, Diagnostics, list[Concern]]:
+def judge(
+    account: Account, fitted: Data, model: PoleModel, settings: Settings
+) -> tuple[Data, Diagnostics, list[Concern]]:
     """The data with the noise to report, the diagnostics and the warnings, for a model fitted to `fitted`."""
     skipped = len(account.data.omega) - len(fitted.omega)
     measured, scatter = slice(account.measured - skipped), account.scatter[skipped:]
     noise = float(fitted.error[0] if fitted.is_summary else np.median(fitted.error[measured]))
     chi2, structure = _chi2_and_structure(fitted, model, measured)
     misses = chi2 > MISS_CHI2 * fitted.noise.inflation or structure > STRUCTURE_CHI2 or bool(account.acausal)
-    harmless = UNSEEN_ERROR if _was_computed(fitted, scatter) else HARMLESS_MISS
+    harmless = (
+        UNSEEN_ERROR
+        if was_computed(fitted, scatter) or fitted.is_summary and fitted.signal_to_noise > MAX_TRUST
+        else HARMLESS_MISS
+    )
     if misses and (miss := _relative_miss(fitted, model)) < harmless:
         fitted, misses = _to_precision(fitted, 10 ** np.ceil(np.log10(max(miss, NOISE_FLOOR)))), False
         chi2, _ = _chi2_and_structure(fitted, model, measured)
@@ -63,19 +71,20 @@ def judge(account: Account, fitted: Data, model: PoleModel, settings: Settings) 
     if fitted.asymmetry is not None:
         diagnostics["asymmetry"] = fitted.asymmetry
     concerns = [_explain_miss(fitted, model, settings, bool(account.acausal), chi2, structure)] if misses else []
-    concerns = concerns or ([] if settings.signed else _wrong_sign(fitted)) or _first_points(fitted, model, scatter)
+    concerns = (
+        concerns
+        or ([] if settings.signed else _wrong_sign(fitted))
+        or _first_points(fitted, model, scatter, settings.self_energy)
+    )
     if len(model.poles):
         concerns += _large_noise(fitted, model, measured) + _far_weight(fitted, model, settings, scatter[-1])
     elif not concerns:
         concerns += _no_spectrum(fitted, settings.self_energy or skipped > 0)
-    return fitted, diagnostics, concerns + _outliers(account.data, model, np.sort(account.outliers).astype(int)) + _asymmetry(fitted)
-
-
-def _was_computed(samples: Data, scatter: Array) -> bool:
-    """Whether the data shows no noise, so that its error is unknown."""
-    if samples.is_summary:
-        return bool(np.linalg.norm(samples.noise.residual(samples.values, 0 * samples.values)) > 1e7)
-    return is_exact(scatter, samples.values)
+    return (
+        fitted,
+        diagnostics,
+        concerns + _outliers(account.data, model, np.sort(account.outliers).astype(int)) + _asymmetry(fitted),
+    )
 
 
 def _chi2_and_structure(samples: Data, model: PoleModel, measured: slice) -> tuple[float, float]:
@@ -92,16 +101,16 @@ def _chi2_and_structure(samples: Data, model: PoleModel, measured: slice) -> tup
 
 
 def _relative_miss(samples: Data, model: PoleModel) -> float:
-    if isinstance(samples.noise, CorrelatedNoise):
-        return float(np.linalg.norm(samples.residual(model)) / np.linalg.norm(samples.noise.target))
+    if samples.noise.is_correlated:
+        return float(np.linalg.norm(samples.residual(model)) / samples.signal_to_noise)
     miss = np.linalg.norm(samples.values - model(1j * samples.omega), axis=(1, 2)) / len(model.constant)
     return float(miss[miss > samples.error].max(initial=0) / np.abs(samples.values).max())
 
 
 def _to_precision(samples: Data, share: float) -> Data:
     """With noise of at least this share of the signal."""
-    if isinstance(samples.noise, CorrelatedNoise):
-        return samples.with_error(samples.error * max(share * float(np.linalg.norm(samples.noise.target)), 1))
+    if samples.noise.is_correlated:
+        return samples.with_error(samples.error * max(share * samples.signal_to_noise, 1))
     return samples.with_error(np.maximum(samples.error, share * np.abs(samples.values).max()))
 
 
@@ -157,11 +166,14 @@ def _wrong_sign(samples: Data) -> list[Concern]:
     return [Concern(text, float(np.max(highest / allowed)))]
 
 
-def _first_points(samples: Data, model: PoleModel, scatter: Array) -> list[Concern]:
+def _first_points(samples: Data, model: PoleModel, scatter: Array, self_energy: bool) -> list[Concern]:
     """A miss of the first points far beyond their own scatter, which no account of the noise excuses."""
-    first, signal = slice(FIRST_POINTS // 2), signal_of(samples)[: 2 * FIRST_POINTS].max()
+    first, signal = slice(FIRST_POINTS // 2), signal_of(replace(samples, values=model(1j * samples.omega))).max()
     predicted = model(1j * samples.omega[first]) - model.constant * samples.is_summary
     miss = np.linalg.norm(samples.values[first] - predicted, axis=(1, 2)) / len(model.constant)
+    if miss.max() > FIRST_MISS * signal and not samples.noise.is_correlated:
+        own = np.minimum(scatter, SLOW_NOISE * scatter_of_first_points(samples, self_energy))
+        scatter = np.where(scatter == np.abs(samples.values).max(), scatter, own)  # an outlier has its own warning
     ratios = miss / np.maximum(FAR_BEYOND * scatter[first], FIRST_MISS * signal)
     if ratios.max() <= 1:
         return []
@@ -186,8 +198,8 @@ def _no_spectrum(samples: Data, may_be_empty: bool) -> list[Concern]:
 
 
 def _large_noise(samples: Data, model: PoleModel, measured: slice) -> list[Concern]:
-    if isinstance(samples.noise, BasisNoise):  # its errors by frequency also hold what the grid does not see
-        share = float(np.sqrt(len(model.constant)) / np.linalg.norm(samples.noise.target))
+    if samples.is_summary:  # its errors by frequency also hold what the grid does not see
+        share = float(np.sqrt(len(model.constant)) / samples.signal_to_noise)
     else:
         share = float(np.median(samples.error[measured][:FIRST_POINTS]) / np.abs(model(1j * samples.omega)).max())
     if share <= OVERWHELMING_NOISE:
@@ -207,7 +219,9 @@ def _far_weight(samples: Data, model: PoleModel, settings: Settings, last_scatte
     weight = 0 if cancels else abs(beyond.pole_weights().sum()) / abs(model.pole_weights().sum())
     # Precise data does fix weight some way past its end, as it does a core level in GW.
     precision = np.linalg.norm(beyond(last)) / last_scatter
-    is_fixed = precision > FIXING_PRECISION and np.abs(beyond.poles.real).max() < FIXED_REACH * samples.omega[-1]
+    remote = np.abs(beyond.poles.real) > FIXED_REACH * samples.omega[-1]
+    unfixed = np.linalg.norm(PoleModel.decaying(beyond.poles[remote], beyond.residues[remote])(last))
+    is_fixed = precision > FIXING_PRECISION and unfixed < FAR_SHARE * np.linalg.norm(model(last) - model.constant)
     if max(signal, weight) < FAR_SHARE or is_fixed:
         return []
     remedy = "" if self_energy else ", or for a self-energy set self_energy=True (--self-energy)"

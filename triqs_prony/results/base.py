@@ -266,7 +266,7 @@ class Continued(ABC, Generic[AsGf, AsBand]):
     @classmethod
     @abstractmethod
     def _from_tree(cls, tree: Mapping[str, Any], settings: Settings, library: str | None, fits: dict[Any, Any]) -> Any:
-        """The inverse of `_tree`. Items that shared one of the `fits` share it again, so that its band is drawn once."""
+        """The inverse of `_tree`. Items that shared one of the `fits` share it again, so its band is drawn once."""
 
     @abstractmethod
     def _keep_bands(self, bands: Iterator[Uncertainty | None]) -> None:

@@ -44,7 +44,7 @@ class Problem:
     signed: bool = False
     """Whether the spectrum may change sign."""
     scatter: Array | None = None
-    """The random part of `error`, shape (N,), if the data has a systematic error as well."""
+    """The scatter that the data shows, shape (N,), if it is exact or has a systematic error."""
 
     @property
     def samples(self) -> Data:

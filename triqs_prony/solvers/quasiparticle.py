@@ -14,7 +14,7 @@ from ..numerics.candidates.unit_weight import of_unit_weight
 from ..numerics.core.arrays import Array
 from ..numerics.core.misfit import Misfit, compress
 from ..numerics.core.model import PoleModel
-from ..numerics.noise.scatter import is_exact
+from ..numerics.noise.scatter import was_computed
 from ..numerics.steps.interpolate import inverse_spline
 from ..numerics.steps.reduction import predicted_data, reduce_to_poles
 from ..numerics.steps.unzip import QuasiparticleMap
@@ -48,7 +48,7 @@ def _error_with_outlier(problem: Problem) -> Array | None:
     """An error that frees one of a noisy scalar's first points, if only a contorted spectrum can follow that."""
     values, largest = problem.values, float(np.abs(problem.values).max())
     is_plain = problem.scatter is None and not (problem.whitened or problem.signed or problem.inflation > 1)
-    if values.shape[1] > 1 or not is_plain or is_exact(problem.error, values) or problem.error.max() == largest:
+    if values.shape[1] > 1 or not is_plain or problem.error.max() == largest:
         return None
     misfit = compress(problem.samples, problem.self_energy, symmetrize=True).softened(MAX_SIGNAL_TO_NOISE)
     index = find_outlier(misfit, float(np.abs(values - values[-1]).max()), problem.max_poles)
@@ -85,14 +85,16 @@ def _fit_spectrum(exact: Misfit, problem: Problem) -> DensityFit:
 
 
 def _of_exact_data(misfit: Misfit, problem: Problem, best: Interpolant) -> Candidates | None:
-    """The rational interpolant of an exact scalar, unless the `best` candidate is the data's own formula."""
+    """The rational interpolant of exact data, unless the `best` candidate is the data's own formula."""
     scatter = problem.error if problem.scatter is None else problem.scatter
-    if problem.signed or problem.values.shape[1] > 1 or not is_exact(scatter, problem.values):
+    if problem.signed or problem.values.shape[1] != misfit.size or not was_computed(problem.samples, scatter):
         return None
-    if best.name != "continuum" and np.linalg.norm(best.left_over(misfit)) < EXACT_FORMULA * np.linalg.norm(misfit.target):
+    if best.name != "continuum" and np.linalg.norm(best.left_over(misfit)) < EXACT_FORMULA * np.linalg.norm(
+        misfit.target
+    ):
         return None
-    precision = float(scatter.max() / np.abs(problem.values).max()) if problem.whitened else 0.0
-    return rational_candidate(misfit.softened(SIGNAL_TO_NOISE), problem.values[:, 0, 0], precision, best)
+    precision = float(scatter.max() / np.abs(problem.values).max()) if problem.samples.is_summary else 0.0
+    return rational_candidate(misfit.softened(SIGNAL_TO_NOISE), problem.values, precision, best)
 
 
 def _with_smooth_part(fit: DensityFit, interpolant: Interpolant, misfit: Misfit, problem: Problem) -> DensityFit:

@@ -34,7 +34,8 @@ def inverse_candidates(
     if len(axes) <= 2:
         return None
     linear = misfit.of_rows(axes[:, 2:].T @ rows, axes[:, 2:].T @ target)
-    grid = fit_compact_grid(linear)
+    # S lies within the spectrum of F. Further out, huge weights would stand in for a change of W.
+    grid = fit_compact_grid(linear, float(np.abs(basis.points).max()))
     if grid is None:
         return None
     volume = float(np.log1p(triangle.diagonal() ** 2).sum())

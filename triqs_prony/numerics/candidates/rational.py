@@ -8,10 +8,11 @@ The candidate is the positive sum of narrow Gaussians and sharp poles that follo
 """
 
 import warnings
+from itertools import product
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, from_channels, nearest_positive, split_channels, to_channels
 from ..core.causal_grid import fit_compact_grid
 from ..core.least_squares import nonnegative_least_squares
 from ..core.misfit import Misfit
@@ -36,29 +37,38 @@ SIGNAL_TO_NOISE = 1e6
 MOST_DISAGREEMENT = 0.05
 # Unless they agree on a part of the line, such as a gap, and the others miss that by this many times their scatter.
 CLEAR_MISS = 4.0
+# A matrix takes an interpolant for each element, and so seconds beyond this size.
+MAX_SIZE = 6
+# Its weights are made positive in so many rounds, with this penalty on each change. Either may be ten times less.
+ROUNDS = 500
+STIFFNESS = 1e4
 
 
 def rational_candidate(misfit: Misfit, values: Array, precision: float, others: Interpolant) -> Candidates | None:
-    """For a scalar's `values` (N,) on ``misfit.omega``. None if they do not determine a causal interpolant.
+    """For `values` (N, n, n) on ``misfit.omega``. None if they do not determine a causal interpolant.
 
     Values that were transformed from another basis have a relative `precision`, which is known only roughly.
     The candidate has no posterior of its own, and borrows the wider one of the `others`.
     """
-    grid = fit_compact_grid(misfit)
-    if grid is None:
+    grid = fit_compact_grid(misfit.traced())
+    if grid is None or misfit.size > MAX_SIZE:
         return None
     tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), 4 * np.finfo(float).eps))
     found = (_made_causal(misfit, values, each, Basis.around(grid, misfit), others) for each in tolerances)
     return next(filter(None, found), None)
 
 
-def _made_causal(misfit: Misfit, values: Array, tolerance: float, basis: Basis, smooth: Interpolant) -> Candidates | None:
-    core = CORE * basis.spread
-    x = core * np.sinh(np.arange(*np.arcsinh(basis.points[[0, -1]] / core), HEIGHT))
+def _made_causal(
+    misfit: Misfit, values: Array, tolerance: float, basis: Basis, others: Interpolant
+) -> Candidates | None:
+    core, diagonal = CORE * basis.spread, slice(None, None, misfit.size + 1)
+    low, high = np.arcsinh(basis.points[[0, -1]] / core)
+    x = core * np.sinh(np.arange(low, high, HEIGHT))
     line, steps = x + 1j * HEIGHT * np.hypot(x, core), np.gradient(x)
     runs, poles = _interpolated(misfit, values, tolerance, line)
-    heights = np.median(runs, axis=0)
-    scatter, power = np.abs(runs - heights).mean(axis=0), heights**2 @ steps
+    wanted = np.median(runs, axis=0)
+    heights, scatter = wanted[:, diagonal].sum(axis=1), np.abs(runs - wanted).mean(axis=0)[:, diagonal].sum(axis=1)
+    power = heights**2 @ steps
     if not 0 < power < np.inf:
         return None
 
@@ -69,23 +79,47 @@ def _made_causal(misfit: Misfit, values: Array, tolerance: float, basis: Basis, 
     shapes = peaks_from(centres, 0, (WIDTH * spacings[: len(centres)]) ** 2), peaks_from(poles.real, -poles.imag)
     on_data, on_line = (np.hstack([peak_values(each, z) for each in shapes]) for z in (misfit.z, line))
     emphasis = 1 / (LINE_ERROR * np.sqrt(power / steps) + scatter)
+    design = np.vstack([misfit.project(on_data), emphasis[:, None] * on_line.imag])
     # What neither shows is filled in evenly, at a cost of ∫ A² in its own units. A pole costs more than any Gaussian.
-    evenness, surcharge = np.diag(np.pi / np.sqrt(spacings * power)), -1.0 * (np.arange(len(spacings)) >= len(centres))
-    weights = nonnegative_least_squares(
-        np.vstack([misfit.project(on_data), emphasis[:, None] * on_line.imag, evenness]),
-        np.concatenate([misfit.target[:, 0], emphasis * heights, surcharge]),
+    evenness, is_pole = np.pi / np.sqrt(spacings * power), np.arange(len(spacings)) >= len(centres)
+    target = np.vstack([misfit.target, emphasis[:, None] * wanted])
+    traces = nonnegative_least_squares(
+        np.vstack([design, np.diag(evenness)]), np.append(target[:, diagonal].sum(axis=1), -1.0 * is_pole)
     )
-    own, theirs = (np.abs(each - heights) for each in (on_line.imag @ weights, -smooth.heights(line)))
+    own, theirs = (np.abs(each - heights) for each in (on_line.imag @ traces, -others.heights(line)))
     is_sure = (scatter + own) @ steps < MOST_DISAGREEMENT * (np.abs(heights) @ steps)
     if not (is_sure or np.mean((emphasis * theirs) ** 2) > CLEAR_MISS**2 * max(np.mean((emphasis * own) ** 2), 1)):
         return None
-    broad, sharp = np.split(weights, [len(centres)])
+
+    used, weights = traces > 0, traces[traces > 0, None]
+    if misfit.size > 1:
+        weights = _shared_out(design[:, used], target, traces[used], misfit.size)
+    if np.linalg.norm(design[: len(misfit.target), used] @ weights - misfit.target) > LINE_ERROR * np.linalg.norm(
+        misfit.target
+    ):
+        return None
+    broad, sharp = weights[~is_pole[used]], weights[is_pole[used]]
 
     def continuum(z: Array) -> Array:
-        return (peak_values(shapes[0][broad > 0], z) @ broad[broad > 0])[:, None, None]
+        return (peak_values(shapes[0][used[~is_pole]], z) @ broad)[:, :, None]
 
-    known = PoleModel.decaying(poles[sharp > 0], sharp[sharp > 0, None, None]) if sharp.any() else None
-    return Candidates("continuum", np.zeros(1), smooth.leader.draw, continuum if broad.any() else None, centres, known)
+    known = PoleModel.decaying(poles[used[is_pole]], from_channels(sharp)) if len(sharp) else None
+    return Candidates("continuum", np.zeros(1), others.leader.draw, continuum if len(broad) else None, centres, known)
+
+
+def _shared_out(design: Array, target: Array, traces: Array, size: int) -> Array:
+    """Positive semidefinite weights (K, n²) that fit the target, by the alternating direction method of multipliers."""
+    units = np.sqrt(traces * traces.sum())
+    left, singular, right = np.linalg.svd(design * units, full_matrices=False)
+    gain = right.T * (singular / (singular**2 + STIFFNESS)) @ left.T
+    free, back = gain @ target, np.eye(len(units)) - gain @ (design * units)
+    positive = np.outer(traces / units, np.eye(size).ravel() / size)
+    dual = np.zeros_like(positive)
+    for _ in range(ROUNDS):
+        fitting = free + back @ (positive - dual) + dual
+        positive = to_channels(nearest_positive(from_channels(fitting)))
+        dual = fitting - positive
+    return units[:, None] * positive
 
 
 def _centres(x: Array, core: float, first_frequency: float) -> Array:
@@ -98,19 +132,20 @@ def _centres(x: Array, core: float, first_frequency: float) -> Array:
 
 
 def _interpolated(misfit: Misfit, values: Array, tolerance: float, line: Array) -> tuple[Array, Array]:
-    """Im F on the line for each interpolant, and the poles of all."""
+    """Im F on the line for each run and channel, shape (runs, M, n²), and the poles of all diagonal elements."""
     from scipy.interpolate import AAA
 
     used = np.flatnonzero(misfit.omega)
     if len(used) > MAX_POINTS:
         used = used[np.unique(np.geomspace(1, len(used), MAX_POINTS).astype(int)) - 1]
-    runs, poles = [], []
-    for left_out in range(1, RUNS + 1):
-        points = used[np.arange(len(used)) % RUNS != left_out]
-        limits = {"rtol": tolerance, "max_terms": min(MAX_TERMS, len(points) // 2)}
+    real, imaginary = np.split(split_channels(values), 2)
+    runs, poles = np.zeros((RUNS, len(line), real.shape[1])), []
+    for run, channel in product(range(RUNS), np.flatnonzero(np.any(real, axis=0) | np.any(imaginary, axis=0))):
+        points = used[np.arange(len(used)) % RUNS != run + 1]
+        z, f = 1j * misfit.omega[points], (real + 1j * imaginary)[points, channel]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # it is meant to run until round-off stops it
-            r = AAA(1j * misfit.omega[points], values[points], clean_up=False, **limits)
-            runs.append(((r(line) - r(0j).real) / line if misfit.boson else r(line)).imag)
-            poles.append(r.poles())
-    return np.array(runs), np.concatenate(poles)
+            r = AAA(z, f, rtol=tolerance, max_terms=min(MAX_TERMS, len(points) // 2), clean_up=False)
+            runs[run, :, channel] = ((r(line) - r(0j).real) / line if misfit.boson else r(line)).imag
+            poles += list(r.poles()) if channel % (misfit.size + 1) == 0 else []
+    return runs, np.array(poles, complex)

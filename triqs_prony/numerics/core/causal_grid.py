@@ -93,10 +93,10 @@ def fit_best_levels(misfit: Misfit) -> GridFit:
     return fit
 
 
-def fit_compact_grid(misfit: Misfit) -> GridFit | None:
+def fit_compact_grid(misfit: Misfit, reach: float = np.inf) -> GridFit | None:
     """The grid fit on about the shortest grid that does as well as the longest, or None for noise alone."""
     grid = spanning_grid(misfit.omega, GRID_STEP)
-    grid = grid[np.abs(grid) < COMPACT_REACH * misfit.omega[-1]]
+    grid = grid[np.abs(grid) < min(reach, COMPACT_REACH * misfit.omega[-1])]
     design, target = misfit.levels(grid), misfit.target[:, 0]
     best = _fit(grid, design, target)
     if target @ target < best.chi2 + DETECTION_CHI2:

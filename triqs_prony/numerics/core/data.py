@@ -74,6 +74,11 @@ class Data:
         """Whether the data was measured in another basis, so that `values` and `error` are smooth estimates."""
         return not self.noise.in_frequency
 
+    @property
+    def signal_to_noise(self) -> float:
+        """The length of the data in units of its noise."""
+        return float(np.linalg.norm(self.noise.residual(self.values, 0 * self.values)))
+
     def residual(self, model: PoleModel) -> Array:
         """Data less model in units of the noise, shape (r, n²). Independent noise has r = 2N: Re, then Im."""
         unseen = model.constant if self.is_summary and self.moments else 0

@@ -193,7 +193,7 @@ def compress(samples: Data, with_constant: bool = False, symmetrize: bool = Fals
 def _on_few_nodes(samples: Data) -> tuple[Array, Array, Array]:
     """Frequencies, and the transform and target of an equivalent χ² on them."""
     omega, values, noise = samples.omega, samples.values, samples.noise.scaled(samples.noise.growth)
-    count = _chebyshev_count(omega[EXACT_HEAD:], float(np.linalg.norm(noise.residual(values, 0 * values))))
+    count = _chebyshev_count(omega[EXACT_HEAD:], replace(samples, noise=noise).signal_to_noise)
     if samples.is_summary or EXACT_HEAD + count >= len(omega):
         return omega, *noise.on_nodes(values, len(omega), np.zeros((0, 0)), np.zeros((0, 0)))
     nodes, series, from_nodes = _chebyshev_series(omega, count)

@@ -98,7 +98,9 @@ class CorrelatedNoise(Noise):
 
     def scaled(self, factor: Array | float) -> "CorrelatedNoise":
         typical = np.median(factor)
-        return replace(self, error=factor * self.error, transform=self.transform / typical, target=self.target / typical)
+        return replace(
+            self, error=factor * self.error, transform=self.transform / typical, target=self.target / typical
+        )
 
     def drawn(self, values: Array, rng: Generator) -> tuple[Array, Noise]:
         noisy, noise = super().drawn(values, rng)

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..core.arrays import Array, live_directions, split_channels, stack_parts, trace
+from ..core.data import Data
 from ..core.misfit import spanning_grid
 from .ridge import Covariance, Prior, RidgeFit, ridge_fit
 
@@ -50,7 +51,12 @@ def noise_floor(values: Array) -> float:
 
 def is_exact(scatter: Array, values: Array) -> bool:
     """Whether the first of these values show no more scatter than round-off gives."""
-    return bool(scatter.min() < EXACT * np.abs(values - values[-1]).max() + 2 * noise_floor(values))
+    return bool(scatter[: MAX_POINTS // 10].min() < EXACT * np.abs(values - values[-1]).max() + 2 * noise_floor(values))
+
+
+def was_computed(data: Data, scatter: Array) -> bool:
+    """The same for data in any basis. The errors of a smooth estimate fall with the frequency, and tell nothing."""
+    return data.signal_to_noise > 1 / EXACT if data.is_summary else is_exact(scatter, data.values)
 
 
 def dyson_shape(omega: Array, values: Array) -> Array:
@@ -87,7 +93,10 @@ def estimate_scatter(omega: Array, values: Array, self_energy: bool = False) -> 
         previous, sigma = sigma, _size_of(data - predicted, freedom, used, omega, values, dynamic)
         if np.max(sigma / previous) < SETTLED * np.min(sigma / previous):
             break
-    return np.maximum(sigma, min(sigma.max(), float(np.linalg.norm(values)) / MAX_TRUST))
+    least = (
+        EXACT * np.abs(values - values[-1]).max() / 2 if is_exact(sigma, values) else np.linalg.norm(values) / MAX_TRUST
+    )
+    return np.maximum(sigma, min(sigma.max(), least))
 
 
 def scatter_of_differences(omega: Array, values: Array, channels: Array, self_energy: bool) -> Array:

@@ -4,7 +4,7 @@ Correlations are first reduced to the few tens of combinations of points that a 
 says little about a thousand points, but enough about those.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import svd
@@ -42,14 +42,6 @@ SMOOTHEST = 6
 SLOW_NOISE = 5.0
 
 
-@dataclass(frozen=True, eq=False)
-class Whitening:
-    matrix: Array
-    """From the L points to r numbers whose noise is independent and of size 1, shape (r, L)."""
-    is_measured: Array
-    """Which of those numbers have the noise that was given, and not the floor on it; shape (r,)."""
-
-
 def error_to_use(stated: Array, found: Array, visible: bool = True) -> tuple[Array, tuple[Concern, ...]]:
     """The `stated` error, unless the noise `found` at the same points is clearly larger; and any warning.
 
@@ -74,7 +66,7 @@ def leading_directions(rows: Array) -> Array:
     directions, sensitivity, _ = svd(rows, full_matrices=False, lapack_driver="gesvd")
     resolved = sensitivity > max(INSENSITIVE, ROUND_OFF * sensitivity[0])
     # The singular vectors past those are set by round-off, so cosines take their place.
-    count = np.count_nonzero(resolved)
+    count = int(np.count_nonzero(resolved))
     orders = np.arange(count, min(count + NOISE_ROWS, len(rows)))
     cosines = np.cos(np.pi * np.outer(np.arange(len(rows)) + 1 / 2, orders) / len(rows))
     return np.linalg.qr(np.hstack([directions[:, :count], cosines]))[0].T
@@ -94,14 +86,52 @@ def point_errors(deviations: Array, from_bins: bool) -> Array:
     return np.sqrt(np.where(is_quiet, variance[~is_quiet].min(), variance))
 
 
-def whitening(rows: Array, deviations: Array, size: Array, from_bins: bool) -> Whitening:
-    """For points that see each pole as `rows` (L, P), with `pooled` deviations (L, K, c) and errors `size` (L,)."""
+def whitening(
+    rows: Array, data: Array, deviations: Array, size: Array, from_bins: bool
+) -> tuple[Array, float, tuple[Concern, ...]]:
+    """A matrix (r, L) that makes the noise white, the factor by which that noise must grow, and any warning.
+
+    The L points see the poles as `rows` (L, P), and have `data` (L, c), `pooled` deviations and errors `size`.
+    """
     directions = leading_directions(rows / size[:, None]) / size
     reduced = np.tensordot(directions, deviations, 1)
     variances, axes = _principal_axes(reduced)
-    variances = _cross_validated(reduced) if from_bins else variances
-    matrix = (axes / np.sqrt(np.maximum(variances, FINEST_SHARE**2))).T @ directions
-    return Whitening(matrix, variances > FINEST_SHARE**2)
+    along = axes.T @ directions
+    variances = _cross_validated(reduced) if from_bins else _shrunk(variances, along @ rows, along @ data)
+    matrix = along / np.sqrt(np.maximum(variances, FINEST_SHARE**2))[:, None]
+    measured = matrix[variances > FINEST_SHARE**2]
+    silent = _silent(measured @ rows) @ measured @ data
+    if len(silent) < NOISE_ROWS / 4:
+        return matrix, 1.0, ()
+    found = np.sqrt(np.mean(silent**2, keepdims=True)).ravel()
+    # Bins cannot overstate their own noise, and exact data says nothing of an error.
+    factor, concerns = error_to_use(np.ones(1), found, visible=not from_bins and found[0] > INSENSITIVE)
+    return matrix, float(factor[0]), concerns
+
+
+def _silent(rows: Array) -> Array:
+    """Orthonormal combinations of whitened points that no signal reaches."""
+    directions, sensitivity, _ = svd(rows, lapack_driver="gesvd")
+    return directions[:, np.count_nonzero(sensitivity > max(1, ROUND_OFF * sensitivity[0])) :].T
+
+
+def _shrunk(variances: Array, rows: Array, data: Array) -> Array:
+    """Mixed with as much independent noise as best explains the part of the data that holds noise alone.
+
+    A covariance is mostly that of a sample, whose small variances are far too small.
+    """
+    silent = _silent(rows / FINEST_SHARE)
+    noise = silent @ data
+
+    def deviance(trial: Array) -> float:
+        covariance = silent * np.maximum(trial, FINEST_SHARE**2) @ silent.T
+        return (
+            len(noise) * np.log(np.vdot(noise, np.linalg.solve(covariance, noise))) + np.linalg.slogdet(covariance)[1]
+        )
+
+    if len(noise) < NOISE_ROWS / 4 or np.abs(noise).max() < INSENSITIVE:
+        return variances
+    return min(((1 - share) * variances + share for share in (0, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 0.9)), key=deviance)
 
 
 def _principal_axes(deviations: Array) -> tuple[Array, Array]:
@@ -127,19 +157,6 @@ def _cross_validated(deviations: Array) -> Array:
     return isotonic_regression(variances * (count - 1) / count, increasing=False).x
 
 
-def size_concerns(white: Whitening, rows: Array, data: Array, from_bins: bool) -> tuple[float, tuple[Concern, ...]]:
-    """The factor for the noise, and any warning, from the part of data (L, c) that no signal reaches."""
-    seen, values = white.matrix[white.is_measured] @ rows, white.matrix[white.is_measured] @ data
-    directions, sensitivity, _ = svd(seen, lapack_driver="gesvd")
-    silent = directions[:, np.count_nonzero(sensitivity > max(1, ROUND_OFF * sensitivity[0])) :].T @ values
-    if len(silent) < NOISE_ROWS / 4:
-        return 1.0, ()
-    found = np.sqrt(np.mean(silent**2, keepdims=True)).ravel()
-    # Bins cannot overstate their own noise, and exact data says nothing of an error.
-    factor, concerns = error_to_use(np.ones(1), found, visible=not from_bins and found[0] > INSENSITIVE)
-    return float(factor[0]), concerns
-
-
 def frequency_errors(spread: Spread) -> Array:
     """The error of one complex element at each frequency."""
     return point_errors(np.concatenate(np.split(_stacked(spread), 2), axis=2), spread.from_bins)
@@ -151,9 +168,9 @@ def whitened_in_frequency(samples: Data) -> tuple[Data, tuple[Concern, ...]]:
     omega, size, data = samples.omega, np.tile(samples.error, 2) / np.sqrt(2), split_channels(samples.values)
     rows = _seen_rows(omega, omega == omega[0])  # with a static term
     rows *= np.linalg.norm(data / size[:, None]) / np.linalg.norm(rows / size[:, None], axis=0)
-    white = whitening(rows, _stacked(samples.spread), size, samples.spread.from_bins)
-    factor, concerns = size_concerns(white, rows, data[:, data.any(axis=0)], samples.spread.from_bins)
-    transform = leading_directions(white.matrix @ rows) @ white.matrix / factor
+    live, spread = data[:, data.any(axis=0)], samples.spread
+    matrix, factor, concerns = whitening(rows, live, _stacked(spread), size, spread.from_bins)
+    transform = leading_directions(matrix @ rows) @ matrix / factor
     noise = CorrelatedNoise(factor * samples.error, True, transform=transform, target=transform @ data)
     return replace(samples, noise=noise, spread=None), concerns
 

@@ -50,6 +50,8 @@ class Closest:
     """Its χ² over what noise would give, if that is significant, and else 0."""
     residual: Array
     """Shape (N, 2n²): the real and the imaginary parts of all channels, each of size 1 for an honest error."""
+    softening: float = 1.0
+    """The factor by which correlated noise was raised to the `PRECISION`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +82,8 @@ class Trust:
         within = np.minimum.accumulate(signal > np.maximum.accumulate(signal) / 2) | ~is_later
         is_replaced = is_later & (self.scatter_ends is not None or is_exact(self.scatter, data.values))
         allowed = np.where(is_replaced, TAIL_MISS, FAINT_MISS) * signal[within].max()
-        ratios = self.miss / np.maximum(FAR_BEYOND * self.scatter, allowed)
-        is_fault = any(np.median(ratios[part]) > 1 for part in stretches(len(ratios)) if within[part.start])
+        ratios = self.miss / np.maximum(FAR_BEYOND * np.maximum(self.scatter, data.error), allowed)
+        is_fault = any(np.median(ratios[part]) > 1 for part in _stretches(len(ratios)) if within[part.start])
         whole = np.maximum(signal * np.sqrt(data.values.shape[1]), self.miss)
         return float(np.median((self.miss / whole)[within])) if is_fault else 0.0
 
@@ -89,9 +91,10 @@ class Trust:
 def closest_causal(data: Data, signed: bool) -> Closest:
     """For data without ω = 0. A constant is left free, and with `signed` the sign of the spectrum too."""
     misfit = compress(replace(data, moments=None), with_constant=True)
-    misfit = misfit.softened(1 / PRECISION) if data.noise.is_correlated else misfit
+    softening = max(PRECISION * float(np.linalg.norm(misfit.target)), 1) if data.noise.is_correlated else 1
+    misfit = misfit.softened(1 / PRECISION) if softening > 1 else misfit
     density = _of_either_sign(misfit) if signed or misfit.size > 1 else None
-    frame = [] if signed else common_eigenbasis(misfit.target).T if misfit.size > 1 else np.ones((1, 1))
+    frame = np.zeros((0, 1)) if signed else common_eigenbasis(misfit.target).T if misfit.size > 1 else np.ones((1, 1))
     parts, excess = [] if density is None else [density], 0.0
     for vector in frame:
         grid, projector = fit_best_levels(misfit.along(vector)), np.outer(vector, vector.conj())
@@ -102,7 +105,7 @@ def closest_causal(data: Data, signed: bool) -> Closest:
         excess = max(excess, grid.chi2 / grid.freedom * exceeds_noise(grid.chi2, grid.freedom))
     model = misfit.green_function(PoleModel.sum_of(parts))
     channels = split_channels(data.values - model(1j * data.omega))
-    return Closest(model, excess, np.hstack(np.split(channels, 2)) * np.sqrt(2) / data.error[:, None])
+    return Closest(model, excess, np.hstack(np.split(channels, 2)) * np.sqrt(2) / data.error[:, None], softening)
 
 
 def _of_either_sign(misfit: Misfit) -> PoleModel:
@@ -122,12 +125,17 @@ def signal_of(data: Data) -> Array:
     return np.linalg.norm(moving, axis=(1, 2)) / np.sqrt(data.values.shape[1])
 
 
-def finest_error(data: Data) -> float:
+def _finest_error(data: Data) -> float:
     """The smallest error that a causal fit can tell from none."""
     return PRECISION * float(np.abs(data.values[:HEAD]).max() or np.abs(data.values).max())
 
 
-def stretches(count: int) -> list[slice]:
+def floored(data: Data) -> Data:
+    """The data with independent errors that mislead a fit as much as its own do, and that a causal fit can resolve."""
+    return replace(data, noise=Noise(np.maximum(data.error * data.noise.growth, _finest_error(data))))
+
+
+def _stretches(count: int) -> list[slice]:
     """The head, and then stretches of growing length."""
     edges = [0]
     while (edge := max(HEAD, int(edges[-1] * STRETCH_RATIO))) * STRETCH_RATIO**0.5 < count:
@@ -150,52 +158,60 @@ def _size_and_length(residual: Array) -> tuple[float, float]:
 
 def is_honest(data: Data, closest: Closest) -> bool:
     """Whether the data's error is the whole of it: a causal function fits, and leaves nothing smooth."""
-    parts = stretches(len(data.omega))
-    is_smooth = (_is_smooth(closest.residual[part], data.error[part], finest_error(data)) for part in parts)
+    parts = _stretches(len(data.omega))
+    # A smooth tail that is believed makes the first points look noisy. Beside those, even the faintest one counts.
+    faintest = _finest_error(data) * (data.error[0] < FAR_BEYOND**2 * _finest_error(data))
+    is_smooth = (_is_smooth(closest.residual[part], data.error[part], faintest) for part in parts)
     return not closest.excess and not any(is_smooth) and not any(_is_useless(data, closest, part) for part in parts)
 
 
 def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
     """Find the error of each stretch in turn. None will be below the one that the `data` was given."""
-    count, finest, shape = len(data.omega), finest_error(data), _natural_shape(data, self_energy)
+    count, finest, shape = len(data.omega), _finest_error(data), _natural_shape(data, self_energy)
     least = np.maximum(data.error, finest)
-    # Noise that is correlated over a few points shows only on more of them, and noise that a filter ends only on few.
-    scatters = (estimate_scatter(data.omega[:end], data.values[:end], self_energy) for end in (HEAD, 3 * HEAD))
-    level = max(np.median(each[:HEAD] / shape[:HEAD]) for each in scatters)
-    scatter = np.maximum(level * shape, data.error)
-    error, miss, lengths, smooth_from, earlier = np.maximum(scatter, least), np.zeros(0), [], count, 0.0
-    for part in stretches(count):
-        fitted, found = _yielding(data.with_error(error).at(np.arange(part.stop)), part, earlier, signed)
+    scatter = scatter_of_first_points(data, self_energy)
+    error, miss, lengths, smooth_from = np.maximum(scatter, least), np.zeros(0), [], count
+    residual = np.zeros((0, 1))
+    envelope = shape * np.arange(1, count + 1)
+    for part in _stretches(count):
+        fitted, found = _yielding(data.with_error(error).at(np.arange(part.stop)), part, envelope, residual, signed)
         if _is_useless(fitted, found, part):
             break
         size, length = _size_and_length(found.residual[part])
         residual, miss = found.residual * fitted.error[:, None], np.append(miss, size * fitted.error[part])
         lengths.append(length)
+        if not part.start and miss[0] > max(FAR_BEYOND * scatter[0], finest / 3):
+            # Noise without any scatter was filtered. The first points can hide nearly all of it, so it does not fade.
+            envelope = np.maximum(envelope, shape * 3 * HEAD)
         if _is_smooth(found.residual[part], fitted.error[part], finest):
             smooth_from = min(smooth_from, part.start)
         is_rough = smooth_from == count  # only scatter can show that the error has fallen
         factor = size * (1 + SIGNIFICANCE / np.sqrt(part.stop - part.start)) if is_rough else max(size * length**0.5, 1)
         error[part.start :] *= factor * fitted.error[-1] / error[part.stop - 1]
+        error[: part.start] = fitted.error[: part.start]
         error = np.maximum(error, least)
         if is_rough and part.start:
             scatter[part.start :] = error[part.start :]
-        earlier = float(np.sum((residual / error[: part.stop, None]) ** 2))
 
     kept = len(miss)
-    error = _with_lead(error[:kept], shape[:kept], min(smooth_from, kept))
+    tail, is_spliced = _end_of_scatter(residual / scatter[:kept, None], smooth_from)
+    error = _with_lead(error[:kept], envelope[:kept], min(smooth_from, kept), is_noise=tail is None)
     # Neighbours share an error only as far as the signal is smooth, and at the first points it is not.
     error *= np.minimum(Noise(error, inflation=lengths[0]).growth / np.sqrt(lengths[0]), 1)
     # The shape is only a guess there. A fit absorbs most of their error, and leaves about half of it on the next few.
     nearby = np.sqrt(np.mean(sliding_window_view(residual[: HEAD + 3] ** 2, 4, axis=0), axis=(1, 2)))
     error[: len(nearby)] = np.maximum(error[: len(nearby)], 2 * nearby)
-    # Fourth differences keep the scatter, and remove all that is smooth.
-    rough = np.linalg.norm(np.diff(residual, 4, axis=0), axis=1) / scatter[: kept - 4]
-    rough /= np.median(rough[: max(smooth_from // 2, HEAD)]) + np.finfo(float).tiny
-    end = int(np.flatnonzero(rough > 1 / FAR_BEYOND).max(initial=-1)) + 1
-    is_spliced = end > HEAD and bool(np.median(rough[end - HEAD // 2 : end]) > 1 / 2)
-    tail, inflation = (end, 1.0) if end < kept - HEAD // 2 else (None, float(np.median(lengths)))
+    inflation = float(np.median(lengths)) if tail is None else 1.0
     scatter = np.minimum(scatter[:kept], FAR_BEYOND * np.maximum.accumulate(miss) + noise_floor(data.values[:HEAD]))
-    return Trust(error, np.maximum(scatter, data.error[:kept]), miss, min(smooth_from, kept), tail, is_spliced, inflation)
+    return Trust(error, scatter, miss, min(smooth_from, kept), tail, is_spliced, inflation)
+
+
+def scatter_of_first_points(data: Data, self_energy: bool) -> Array:
+    """The scatter that the first points show by themselves, carried on to all others."""
+    # Noise that is correlated over a few points shows only on more of them, and noise that a filter ends only on few.
+    scatters = (estimate_scatter(data.omega[:end], data.values[:end], self_energy) for end in (HEAD, 3 * HEAD))
+    shape = _natural_shape(data, self_energy)
+    return shape * max(np.median(each[:HEAD] / shape[:HEAD]) for each in scatters)
 
 
 def _natural_shape(data: Data, self_energy: bool) -> Array:
@@ -206,23 +222,44 @@ def _natural_shape(data: Data, self_energy: bool) -> Array:
     return dyson_shape(data.omega, bounded) if self_energy else np.ones(len(sizes))
 
 
-def _yielding(data: Data, last: slice, earlier: float, signed: bool) -> tuple[Data, Closest]:
-    """The data with an error at which its `last` stretch is followed, and keeps the others near their `earlier` χ²."""
+def _yielding(data: Data, last: slice, envelope: Array, earlier: Array, signed: bool) -> tuple[Data, Closest]:
+    """The data with an error at which its `last` stretch is followed, and the others keep their `earlier` residual."""
     while True:
         found = closest_causal(data, signed)
         size, length = _size_and_length(found.residual[last])
-        pull = (np.sum(found.residual[: last.start] ** 2) - earlier) / data.values.shape[1] ** 2
-        factor = max(size * np.sqrt(length), 2 * (pull > ALLOWED_PULL))
+        pull = np.sum(found.residual[: last.start] ** 2) - np.sum((earlier / data.error[: last.start, None]) ** 2)
+        factor = max(size * np.sqrt(length), 2 * (pull > ALLOWED_PULL * data.values.shape[1] ** 2))
         if not factor > STRETCH_RATIO or data.error[last].min() > np.abs(data.values).max():
             return data, found
-        data = data.with_error(np.append(data.error[: last.start], factor * data.error[last]))
+        error = np.append(data.error[: last.start], factor * data.error[last])
+        data = data.with_error(_faded(error, envelope[: last.stop]))
 
 
-def _with_lead(error: Array, shape: Array, smooth_from: int) -> Array:
-    """With what a fit has absorbed. Against its `shape`, a smooth error fades no faster than the index does."""
+def _faded(error: Array, envelope: Array) -> Array:
+    """The error with what later ones imply: toward low frequencies it fades no faster than the `envelope`."""
+    return envelope * np.maximum.accumulate((error / envelope)[::-1])[::-1]
+
+
+def _end_of_scatter(residual: Array, smooth_from: int) -> tuple[int | None, bool]:
+    """The first of the last points without scatter, if there are such, and whether it keeps its size up to there."""
+    # Fourth differences keep the scatter, and remove all that is smooth.
+    rough = np.linalg.norm(np.diff(residual, 4, axis=0), axis=1)
+    rough /= np.median(rough[: max(smooth_from // 2, HEAD)]) + np.finfo(float).tiny
+    end = int(np.flatnonzero(rough > 1 / FAR_BEYOND).max(initial=-1)) + 1
+    if end >= len(residual) - HEAD // 2:
+        return None, False
+    return end, end > HEAD and bool(np.median(rough[end - HEAD // 2 : end]) > 1 / 2)
+
+
+def _with_lead(error: Array, envelope: Array, smooth_from: int, is_noise: bool) -> Array:
+    """With what a fit has absorbed.
+
+    Noise that goes on to the last point averages out, however correlated it is, so its lead stops growing.
+    """
     index = np.arange(1, len(error) + 1)
-    faded = shape * index * np.maximum.accumulate((error / shape / index)[::-1])[::-1]
-    return faded * np.sqrt(np.maximum(LEAD * index / max(smooth_from, HEAD), 1))
+    return _faded(error, envelope) * np.sqrt(
+        np.clip(LEAD * index / max(smooth_from, HEAD), 1, LEAD if is_noise else np.inf)
+    )
 
 
 def _is_smooth(residual: Array, error: Array, finest: float) -> bool:

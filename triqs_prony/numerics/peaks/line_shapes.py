@@ -56,7 +56,7 @@ def peak_derivatives(peaks: Array, z: Array, values: Array) -> Array:
         inverse_square = 1 / (u * u)
         small = variance * inverse_square
         near = np.abs(small) > ASYMPTOTIC_DISTANCE**-2
-        safe = np.where(blurred, variance, 1.0)
+        safe = np.where(blurred & near, variance, 1.0)
         first = np.where(
             near, (1 - u * values) / safe, -inverse_square * (1 + small * (3 + small * (15 + 105 * small)))
         )

@@ -102,7 +102,7 @@ def _sign_concerns(data: Array, sign: Array) -> tuple[Concern, ...]:
     slope = sizes @ varying / (varying @ varying)
     error = np.linalg.norm(sizes - slope * varying) / np.linalg.norm(varying) / np.sqrt(len(sign) - 2)
     text = (
-        f"they grow only {max(slope, 0):.2f} times as fast as it does, and were divided by its mean, {sign.mean():.3g}; "
+        f"they grow only {max(slope, 0):.2f} times as fast as it does, and were divided by {sign.mean():.3g}; "
         "each bin must be the mean of the sign times G, so leave out sign if they hold G itself"
     )
     is_divided = slope + SIGN_SIGNIFICANCE * error < 1 and slope < 1 / 4

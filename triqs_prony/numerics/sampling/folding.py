@@ -51,7 +51,9 @@ def matsubara_samples(
 
     values, difference = folded(values)
     noise = Noise(np.zeros(len(omega))) if sigma is None else Noise(sigma[order], is_given=True)
-    samples = Data(omega, values, noise, kind, spread=spread and replace(spread, deviations=folded(spread.deviations)[0]))
+    samples = Data(
+        omega, values, noise, kind, spread=spread and replace(spread, deviations=folded(spread.deviations)[0])
+    )
     if len(first):
         mismatch, sigma = np.zeros(len(omega)), noise.error
         mismatch[first] = np.linalg.norm(difference, axis=(1, 2))

@@ -11,7 +11,7 @@ from ..core.arrays import Array, antihermitian_part, hermitian_part, join_channe
 from ..core.data import Data, Spread
 from ..core.noise import BasisNoise, Noise
 from ..noise.ridge import ROUND_OFF, Covariance, Prior, RidgeFit, ridge_fit
-from ..noise.spread import leading_directions, point_errors, pooled, size_concerns, smooth_excess, whitening
+from ..noise.spread import leading_directions, point_errors, pooled, smooth_excess, whitening
 from .input_arrays import checked_error, checked_numbers
 from .kernels import FrequencyBasis
 
@@ -136,14 +136,15 @@ def zero_samples(basis: FrequencyBasis, beta: float, size: int) -> Data:
 def samples_with_known_noise(design: Design, data: Array, measurement: Measurement, beta: float) -> Data:
     """For bins or a covariance. The deviations of the `measurement` belong to the points of `data`."""
     assert measurement.spread is not None
-    kept, strays = _without_strays(design, data, point_errors(measurement.spread.deviations, measurement.spread.from_bins))
+    kept, strays = _without_strays(
+        design, data, point_errors(measurement.spread.deviations, measurement.spread.from_bins)
+    )
     design, data, deviations = design[kept], data[kept], measurement.spread.deviations[kept]
     from_bins, rows = measurement.spread.from_bins, design.rows[:, ::2]
     size = np.maximum(point_errors(deviations, from_bins), ROUND_OFF)
-    white = whitening(rows, deviations, size, from_bins)
-    factor, doubts = size_concerns(white, rows, data, from_bins)
+    matrix, factor, doubts = whitening(rows, data, deviations, size, from_bins)
     typical = float(np.sqrt(np.mean(size**2)))
-    design, data = design.combined(typical * white.matrix), typical * white.matrix @ data
+    design, data = design.combined(typical * matrix), typical * matrix @ data
     fit = ridge_fit(design.rows, design.prior, data, Covariance(np.full(len(data), factor * typical)), rescale=False)
     return measured_samples(design, data, fit, replace(measurement, spread=None), beta, doubts + strays)
 

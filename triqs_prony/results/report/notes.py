@@ -83,7 +83,9 @@ def _read(outcomes: Sequence[Outcome], fits: Sequence[Fitted], settings: Setting
 def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
     fits = [one for _, one in items]
     given, orders = _found(fits, "n_given"), [one.fit.samples.n_orders for one in fits if one.fit.samples.n_orders]
-    if starts := _found(fits, "noise_start"):
+    if any(float(one.fit.diagnostics.get("n_trusted", np.inf)) < len(one.fit.samples.omega) for one in fits):
+        yield _trusted(fits)
+    elif starts := _found(fits, "noise_start"):
         used = span(_found(fits, "n_frequencies"))
         yield f"the first {used} of the {span(given)} frequencies"
         yield f"noise drowns the data from w = {span(starts)} on{_share(fits, 'noise_start')}"
@@ -93,8 +95,6 @@ def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
         yield f"the first {span(orders)} Legendre orders, beyond which the data holds nothing"
     else:
         yield "all points"
-    if starts := _found(fits, "tail_start"):
-        yield f"those from w = {span(starts)} on are a fitted tail and count little{_share(fits, 'tail_start')}"
     if (asymmetry := max(_found(fits, "asymmetry"), default=0)) > ROUND_OFF:
         yield f"negative frequencies were averaged in, and differ by {asymmetry:.2g} of the signal"
     if counts := _found(fits, "n_moments"):
@@ -103,6 +103,23 @@ def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
         yield f"the mean of {span(counts)} equivalent blocks{_share(fits, 'n_equivalent')}"
     if not is_summarized(items):
         yield from _shared_fits(items)
+
+
+def _trusted(fits: Sequence[Fitted]) -> str:
+    """Which frequencies were trusted, how far, and why the others were not."""
+    own = [one.fit for one in fits if "n_trusted" in one.fit.diagnostics]
+    counts = [int(fit.diagnostics["n_trusted"]) for fit in own]
+    ends = [fit.samples.omega[count - 1] for fit, count in zip(own, counts, strict=True)]
+    errors = [float(fit.diagnostics["noise"]) for fit in own]
+    cause = "neighbouring errors are alike or no causal function follows"
+    cause = "the data has no scatter, as in a fitted tail or after a filter" if _found(fits, "tail_start") else cause
+    cut = [fit.samples.omega[-1] for fit in own if len(fit.samples.omega) < int(fit.diagnostics["n_given"])]
+    return (
+        f"the first {span(counts)} frequencies, up to w = {span(ends)}, are trusted to about "
+        f"{span(errors, 1)}{_share(fits, 'n_trusted')}; later ones count less, "
+        + (f"and beyond w = {span(cut)} not at all, " if cut else "")
+        + f"because there {cause}"
+    )
 
 
 def _shared_fits(items: Sequence[Success]) -> Iterator[str]:
