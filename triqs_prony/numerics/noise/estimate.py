@@ -16,7 +16,18 @@ from ..core.data import Data
 from ..core.noise import Noise
 from .scatter import estimate_scatter, is_exact, noise_floor, was_computed
 from .spread import WRONG_FACTOR, covering_copies, error_to_use, whitened_in_frequency
-from .trust import FAINT_MISS, FAR_BEYOND, HEAD, Closest, Trust, closest_causal, floored, follow_outward, is_honest
+from .trust import (
+    FAINT_MISS,
+    FAR_BEYOND,
+    HEAD,
+    Closest,
+    Trust,
+    closest_causal,
+    correlation_length,
+    floored,
+    follow_outward,
+    is_honest,
+)
 
 # The χ² of an outlier against the other points: 8 standard errors, since their noise is known only roughly.
 OUTLIER_CHI2 = 64.0
@@ -91,7 +102,13 @@ def _if_honest(data: Data, self_energy: bool, signed: bool) -> Account | None:
     if account.data.noise.is_given and is_exact(account.scatter, data.values):  # a loose fit would look smooth
         judged = floored(data.with_error(account.scatter))
         fit = closest_causal(judged, signed)
-    return replace(account, closest=closest) if is_honest(judged, fit) else None
+    if not is_honest(judged, fit):
+        return None
+    noise = replace(account.data.noise, inflation=correlation_length(judged, fit))
+    if noise.inflation > 1:
+        account = replace(account, data=replace(data, noise=noise))
+        closest = closest_causal(floored(account.data), signed)
+    return replace(account, closest=closest)
 
 
 def _account_of(data: Data, self_energy: bool, signed: bool) -> Account:

@@ -165,6 +165,12 @@ def is_honest(data: Data, closest: Closest) -> bool:
     return not closest.excess and not any(is_smooth) and not any(_is_useless(data, closest, part) for part in parts)
 
 
+def correlation_length(data: Data, closest: Closest) -> float:
+    """How many neighbours share an honest error. A few are too few to show in any one stretch."""
+    size, length = _size_and_length(closest.residual)
+    return length if size * np.median(data.error) > _finest_error(data) else 1.0
+
+
 def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
     """Find the error of each stretch in turn. None will be below the one that the `data` was given."""
     count, finest, shape = len(data.omega), _finest_error(data), _natural_shape(data, self_energy)
