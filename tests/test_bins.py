@@ -18,7 +18,7 @@ from spectra import (
     unitary,
 )
 
-from triqs_prony import Bins, Gf, InputError, MeshImTime, load_result, solve, solve_times
+from triqs_prony import Bins, ContinuationWarning, Gf, InputError, MeshImTime, load_result, solve, solve_times
 from triqs_prony.numerics.sampling.bins import mean_and_spread
 
 pytestmark = pytest.mark.filterwarnings("error::triqs_prony.ContinuationWarning")
@@ -188,3 +188,57 @@ def test_a_right_error_of_smooth_noise_is_not_doubted_but_one_far_above_white_no
     white = in_time(TAU) + 1e-5 * np.random.default_rng(seed).normal(size=len(TAU))
     with pytest.warns(Warning, match="the given error looks wrong"):
         solve_times(TAU, white, BETA, error=1e-3)
+
+
+def white_bins(count, tau=TAU, seed=1000):
+    return in_time(tau) + 1e-3 * np.random.default_rng(seed).normal(size=(count, len(tau)))
+
+
+def test_bins_that_differ_only_by_their_sign_are_refused():
+    sign = 0.8 + 0.05 * np.random.default_rng(1000).normal(size=50)
+    with pytest.raises(InputError, match="equal"):
+        solve_times(TAU, Bins(sign[:, None] * in_time(TAU), sign), BETA)
+
+
+def test_bins_that_were_divided_by_their_sign_already_are_warned_of():
+    sign = 0.7 + 0.05 * np.random.default_rng(1000).normal(size=60)
+    with pytest.warns(ContinuationWarning, match="the bins do not follow their sign"):
+        solve_times(TAU, Bins(white_bins(60), sign), BETA)
+
+
+def test_a_time_that_is_empty_in_all_bins_is_ignored():
+    bins = white_bins(80)
+    whole = l1_error(solve_times(TAU, Bins(bins), BETA), GREEN)
+    bins[:, 17] = 0
+    with pytest.warns(ContinuationWarning, match="outlier: 1 of the points"):
+        assert l1_error(solve_times(TAU, Bins(bins), BETA), GREEN) < 1.3 * whole
+
+
+def test_round_off_in_the_bins_does_not_move_the_spectrum():
+    bins = smooth_bins(30, seed=1000)
+    moved = bins * (1 + 1e-15 * np.random.default_rng(1000).normal(size=bins.shape))
+    assert l1_error(solve_times(TAU, Bins(moved), BETA), solve_times(TAU, Bins(bins), BETA)) < 1e-5
+
+
+def test_the_band_from_a_sample_covariance_holds_the_truth():
+    bins = white_bins(60)
+    result = solve_times(TAU, bins.mean(axis=0), BETA, covariance=np.cov(bins.T) / len(bins))
+    band = result.uncertainty(window=(-3, 3), n_w=121, eta=0.1)
+    true = -GREEN(band.omega + 0.1j).imag / np.pi
+    assert np.mean((band.lower <= true) & (true <= band.upper)) > 0.8
+
+
+def test_errors_that_span_many_decades_are_used():
+    t, levels = np.arange(48.0), np.array([0.7, 1.3])
+    exact = (np.exp(-np.outer(t, levels)) + np.exp(-np.outer(48 - t, levels))) @ [0.05, 0.1]
+    values = exact * (1 + 1e-3 * np.random.default_rng(1000).normal(size=48))
+    result = solve_times(t, values, 48.0, error=1e-3 * exact, statistic="Boson", solver="molecule")
+    assert np.abs(result.poles).min() == pytest.approx(0.7, abs=1e-3)
+
+
+def test_end_bins_that_hold_half_of_their_means_keep_the_weight():
+    edges = np.clip(np.append(TAU - TAU[1] / 2, BETA), 0, BETA)
+    fine = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(20) + 1 / 2) / 20
+    values = in_time(fine.ravel()).reshape(fine.shape).mean(axis=1) * np.diff(edges) / TAU[1]
+    result = solve_times(TAU, values + 1e-4 * np.random.default_rng(1000).normal(size=len(TAU)), BETA)
+    assert result.diagnostics["total_weight"] == pytest.approx(1, abs=0.01)

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import pickletools
 
 import matplotlib
 import numpy as np
@@ -164,3 +165,11 @@ def test_old_module_names_serve_only_what_was_pickled():
         from triqs_prony.continuation import continue_samples  # noqa: F401
     with pytest.raises(ModuleNotFoundError):
         import triqs_prony.solving  # noqa: F401
+
+
+@each_release
+def test_a_new_pickle_names_no_inner_class(release):
+    for key, result in unpickled(release).items():
+        if (release, key) in NUMBERS:
+            names = {text for _, text, _ in pickletools.genops(pickle.dumps(result)) if isinstance(text, str)}
+            assert len({name for name in names if name.startswith("triqs_prony.")}) == 1, key

@@ -11,7 +11,7 @@ from ..numerics.core.data import Data
 from ..numerics.core.misfit import compress
 from ..numerics.core.model import PoleModel
 from ..numerics.noise.estimate import FIRST_POINTS, Account
-from ..numerics.noise.scatter import MAX_TRUST, NOISE_FLOOR, was_computed
+from ..numerics.noise.scatter import MAX_TRUST, NOISE_FLOOR, dyson_shape, was_computed
 from ..numerics.noise.spread import SLOW_NOISE
 from ..numerics.noise.trust import FAR_BEYOND, scatter_of_first_points, signal_of
 from ..records.fit import Diagnostics
@@ -174,7 +174,9 @@ def _first_points(samples: Data, model: PoleModel, scatter: Array, self_energy: 
     if miss.max() > FIRST_MISS * signal and not samples.noise.is_correlated:
         own = np.minimum(scatter, SLOW_NOISE * scatter_of_first_points(samples, self_energy))
         scatter = np.where(scatter == np.abs(samples.values).max(), scatter, own)  # an outlier has its own warning
-    ratios = miss / np.maximum(FAR_BEYOND * scatter[first], FIRST_MISS * signal)
+    # An insulator's G is small at the first points, so that its Σ is that much less precise there.
+    inverse_green = np.sqrt(dyson_shape(samples.omega, samples.values)) if self_energy else np.ones(len(scatter))
+    ratios = miss / np.maximum(FAR_BEYOND * scatter, FIRST_MISS * signal * inverse_green / inverse_green.min())[first]
     if ratios.max() <= 1:
         return []
     worst = int(np.argmax(ratios))

@@ -102,13 +102,14 @@ def fit_levels(misfit: Misfit, problem: Problem) -> DensityFit:
 
 
 def _position_warnings(misfit: Misfit, fit: Factors, errors: Array, self_energy: bool) -> tuple[Concern, ...]:
+    # Beside a constant, no level past the data is ever placed. What matters is their weight, which has its own check.
+    errors = np.where(self_energy & (np.abs(fit.shapes[:, CENTRE]) > misfit.omega[-1]), 0, errors)
     worst = int(np.argmax(errors))
     if not errors[worst] > 1:
         return ()
     position, error = fit.shapes[worst, CENTRE], errors[worst] * reach(misfit, fit.shapes)[worst]
     remedy = "lower the noise, or read the spectrum only with an eta of that size"
     if abs(position) > misfit.omega[-1]:
-        constant = "" if self_energy else ", or for a self-energy set self_energy=True (--self-energy)"
-        remedy = f"give more frequencies{constant}"
+        remedy = "give more frequencies, or for a self-energy set self_energy=True (--self-energy)"
     text = f"the data needs a level near {position:.3g}, but places it only to ±{error:.2g}; {remedy}"
     return (Concern(f"a level's position is undetermined: {text}", errors[worst]),)

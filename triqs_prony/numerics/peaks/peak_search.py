@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.causal_grid import GridFit
-from ..core.misfit import Misfit, spanning_grid
+from ..core.misfit import SPANNING_REACH, Misfit, spanning_grid
 from ..steps.prony import PositivePencil
 from ..steps.unzip import QuasiparticleMap
 from .line_shapes import CENTRE, LIFETIME, VARIANCE, peak_derivatives, peaks_from, widths_of
@@ -97,6 +97,19 @@ class PeakSearch:
         keep = signal > NEGLIGIBLE_SIGNAL * np.linalg.norm(self.misfit.target)
         return fit if keep.all() or not keep.any() else self.polished(fit.shapes[keep])
 
+    def drawn_in(self, fit: Peaks, limit: int) -> Peaks:
+        """The fit without a remote level, if one on either side of the data's end does as well.
+
+        Beside a constant, a remote level shows only as a slope, and can have any weight. The polish cannot move it.
+        """
+        last = self.misfit.omega[-1]
+        is_near = np.abs(fit.shapes[:, CENTRE]) < SPANNING_REACH * last
+        if is_near.all() or is_near.sum() + 2 > limit:
+            return fit
+        trial = self.polished(np.vstack([fit.shapes[is_near], peaks_from(np.array([-2, 2]) * last)]))
+        is_as_good = len(trial) and trial.chi2 < fit.chi2 + PARAMETER_COST
+        return trial if is_as_good and np.abs(trial.shapes[:, CENTRE]).max() < SPANNING_REACH * last else fit
+
     @property
     def least_chi2(self) -> float:
         """A χ² that no positive fit goes below, where the grid is fine enough to tell."""
@@ -168,4 +181,4 @@ def best_levels(search: PeakSearch, limit: int) -> Peaks:
         if score(trial) >= score(best):
             break
         best = trial
-    return best
+    return search.drawn_in(best, limit)

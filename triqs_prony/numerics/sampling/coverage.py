@@ -192,7 +192,8 @@ def _refuse_wrong_beta(profile: Profile, beta: float) -> None:
 
 def _jump_tolerance(values: Array, profile: Profile) -> float:
     """An end may be a mean over half a bin, half of that, or unusable. Its neighbours show where it should be."""
-    steps = np.linalg.norm(values[[0, -1, 1, -2]] - values[[1, -2, 2, -3]], 2, axis=(1, 2)).sum()
+    inner = values[[1, -2]] - values[[2, -3]]
+    steps = np.linalg.norm([inner, values[[0, -1]] - values[[1, -2]] - inner], 2, axis=(2, 3)).sum()
     loudest = max(_scatter(element) for element in values.reshape(len(values), -1).T)
     noise = max(2 * SIGNIFICANCE * loudest * values.shape[1], profile.noise * profile.unit)
     return float(steps + noise + (1 + RISE_ERROR) * profile.rise * profile.unit)
