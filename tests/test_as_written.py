@@ -9,7 +9,7 @@ import pytest
 from scipy.special import spherical_jn
 from spectra import assert_causal, gaussians, l1_error, matsubara, noisy, poles, semicircles, solved, trusted
 
-from triqs_prony import read_gf
+from triqs_prony import read_gf, solve, solve_text
 
 with pytest.MonkeyPatch.context() as patch:
     patch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
@@ -61,6 +61,28 @@ def test_a_large_constant_does_not_hide_a_kink():
     values[30:] = atom[30:] + step.real * fall**2 + 1j * step.imag * fall
     result = solved(omega, values + 30, self_energy=True)
     np.testing.assert_allclose(result(1j * omega[:5]), values[:5] + 30, atol=5e-3)
+
+
+@pytest.mark.parametrize("start", [9, 13, 25])
+def test_a_tail_that_begins_early_with_a_step_leaves_the_first_points_alone(start):
+    omega, sigma = matsubara(40, 400), gaussians([-1.6, 1.9], [0.6, 0.7], [1.2, 1.8])
+    values = noisy(sigma(1j * omega), 1e-4 * (1 + omega**2), seed=1000)
+    values[start:] = 3 / (1j * omega[start:])
+    result = solved(omega, values + 2, self_energy=True)
+    np.testing.assert_allclose(result(1j * omega[:4]), sigma(1j * omega[:4]) + 2, atol=1e-3)
+    assert result.diagnostics["n_trusted"] <= start
+
+
+@pytest.mark.parametrize(("model", "solver"), [("siam", "quasiparticle"), ("dimer", "molecule")])
+def test_the_smooth_noise_of_ct_int_is_no_fault_of_the_data(shared_data, model, solver):
+    assert solve(read_gf(shared_data / "qmc" / f"{model}_ctint.h5", "G")["up"], solver).warnings == ()
+
+
+def test_the_filtered_noise_of_edmft_draws_no_comb(shared_data):
+    result = solve_text(shared_data / "text" / "edmft_Sig.average", verbose=False)
+    for orbital in result.values():
+        rising = np.diff(orbital.spectral_function(np.linspace(-0.2, 0.2, 201))) > 0
+        assert np.count_nonzero(np.diff(rising)) == 1 and 0.25 < orbital.observables()["z"] < 0.4
 
 
 def test_an_error_that_states_the_random_part_alone_does_no_harm():

@@ -32,7 +32,7 @@ def continue_samples(samples: Data, settings: Settings, solver: Solver | None = 
     scatter = None if account.is_plain else account.scatter[skipped:]
     solution, model = run_solver(solver, problem_of(fitted, settings, scatter), settings)
     if solution.error is not None:  # a solver marks an outlier as the account does
-        freed = np.flatnonzero((solution.error != fitted.error) & (solution.error > np.abs(fitted.values).max() / 2))
+        freed = np.flatnonzero((solution.error != fitted.error) & (solution.error == np.abs(fitted.values).max()))
         account = with_outliers(account, (freed + skipped).tolist())
     noise = account.judged.error[skipped:] if solution.error is None else solution.error
     reported, diagnostics, concerns = judge(account, fitted.with_error(noise), model, settings)

@@ -57,14 +57,25 @@ def _estimated_gap(problem: Problem) -> float:
     return float(max(GAP_MARGIN * lowest, SMALLEST_GAP * problem.omega[problem.omega > 0][0]))
 
 
-def _fit_within_reach(misfit: Misfit, problem: Problem) -> DensityFit:
+def _fit_within_reach(given: Misfit, problem: Problem) -> DensityFit:
     """Ask for less precision while the levels miss: they would otherwise chase what they cannot reach."""
+    misfit, signal = given, float(np.linalg.norm(given.target))
+
+    def excess(fit: DensityFit, of: Misfit) -> float:
+        return of.chi2(fit.density) / of.target.size
+
+    def misses(fit: DensityFit, of: Misfit) -> bool:
+        negligible = (np.linalg.norm(of.target) * NEGLIGIBLE_SIGNAL) ** 2
+        return excess(fit, of) >= REVISION_THRESHOLD * max(1, negligible) and not fit.limited
+
     for _ in range(MAX_REVISIONS):
         fit = fit_levels(misfit, problem)
-        excess, signal = misfit.chi2(fit.density) / misfit.target.size, float(np.linalg.norm(misfit.target))
-        if excess < REVISION_THRESHOLD * max(1, (signal * NEGLIGIBLE_SIGNAL) ** 2) or fit.limited:
+        if not misses(fit, misfit):
             break
-        misfit = misfit.softened(signal / np.sqrt(excess))
+        misfit = misfit.softened(float(np.linalg.norm(misfit.target) / np.sqrt(excess(fit, misfit))))
+    if misses(fit, given) and excess(fit, misfit) < 1 / REVISION_THRESHOLD:  # one failed search gave up too much
+        closer = fit_levels(given.softened(signal / np.sqrt(excess(fit, given))), problem)
+        return min(fit, closer, key=lambda each: excess(each, given))
     return fit
 
 

@@ -9,7 +9,7 @@ from ..numerics.candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
 from ..numerics.candidates.outlier import find_outlier
 from ..numerics.candidates.posterior import drawn_models
 from ..numerics.candidates.rational import SIGNAL_TO_NOISE, rational_candidate
-from ..numerics.candidates.rule import Candidates, Interpolant, weighted_mean
+from ..numerics.candidates.rule import Candidates, Interpolant, lowest_cost, weighted_mean
 from ..numerics.candidates.unit_weight import of_unit_weight
 from ..numerics.core.arrays import Array
 from ..numerics.core.misfit import Misfit, compress
@@ -28,6 +28,11 @@ from .refined import solve_refined
 # A continuum has failed when it misses by this share of the signal, and by this factor in χ².
 FAILED_SHARE = 1e-4
 CLEAR_FAILURE = 100.0
+# A systematic error moves few of the compressed rows, so the continua leave less χ² than this in each, unless strained.
+STRAINED_CHI2 = 0.3
+# An error that is this much larger lowers Occam's factor by about 0.7 a row. If the cost falls by more, that was strain.
+MARGIN = 3.0
+STRAINED_COST = 1.0
 # The right formula misses exact data by less than this share. One that only comes close stops at `MAX_SIGNAL_TO_NOISE`.
 EXACT_FORMULA = 0.2 / MAX_SIGNAL_TO_NOISE
 
@@ -35,7 +40,7 @@ EXACT_FORMULA = 0.2 / MAX_SIGNAL_TO_NOISE
 def solve_quasiparticle(problem: Problem) -> Solution:
     if not problem.refine:
         return _as_printed(problem)
-    error = _error_with_outlier(problem)
+    error = _error_with_outlier(problem) if problem.scatter is None else _error_with_margin(problem)
     solution = solve_refined(problem if error is None else replace(problem, error=error), _fit_spectrum)
     solution = replace(solution, error=error)
     if problem.variant is None or solution.posterior is None:
@@ -47,12 +52,34 @@ def solve_quasiparticle(problem: Problem) -> Solution:
 def _error_with_outlier(problem: Problem) -> Array | None:
     """An error that frees one of a noisy scalar's first points, if only a contorted spectrum can follow that."""
     values, largest = problem.values, float(np.abs(problem.values).max())
-    is_plain = problem.scatter is None and not (problem.whitened or problem.signed or problem.inflation > 1)
+    is_plain = not (problem.whitened or problem.signed or problem.inflation > 1)
     if values.shape[1] > 1 or not is_plain or problem.error.max() == largest:
         return None
     misfit = compress(problem.samples, problem.self_energy, symmetrize=True).softened(MAX_SIGNAL_TO_NOISE)
     index = find_outlier(misfit, float(np.abs(values - values[-1]).max()), problem.max_poles)
     return None if index is None else np.where(problem.omega == misfit.z[index].imag, largest, problem.error)
+
+
+def _error_with_margin(problem: Problem) -> Array | None:
+    """A larger error for a scalar with a systematic one, if the candidates must strain to follow the data.
+
+    That error was measured by levels, which absorb more of it than any plausible spectrum does.
+    """
+    assert problem.scatter is not None
+    if problem.values.shape[1] > 1 or problem.signed or was_computed(problem.samples, problem.scatter):
+        return None
+
+    def listed(error: Array) -> tuple[Misfit, tuple[Candidates, ...]]:
+        misfit = compress(problem.samples.with_error(error), problem.self_energy, True).softened(MAX_SIGNAL_TO_NOISE)
+        return misfit, list_candidates(misfit, problem.max_poles)
+
+    error, (misfit, candidates) = problem.error, listed(problem.error)
+    while candidates and np.mean(weighted_mean(candidates[:1]).left_over(misfit) ** 2) > STRAINED_CHI2:
+        softer, rivals = listed(MARGIN * error)
+        if lowest_cost(candidates) - lowest_cost(rivals) < STRAINED_COST * len(misfit.target):
+            break
+        error, misfit, candidates = MARGIN * error, softer, rivals
+    return None if error is problem.error else error
 
 
 def _as_printed(problem: Problem) -> Solution:

@@ -131,6 +131,7 @@ def _by_trust(data: Data, trust: Trust) -> Account:
     """The account of data with a systematic error."""
     tail, measured = trust.scatter_ends, min(max(trust.smooth_from, HEAD), len(data.omega))
     measured = tail if tail and max(measured / 2, HEAD) < tail < 2 * measured else measured
+    measured = int(np.flatnonzero(trust.error[1:] > FAR_BEYOND * trust.error[:-1]).min(initial=measured - 1)) + 1
     found, noise, is_given = trust.miss[:measured], Noise(trust.error, inflation=trust.inflation), data.noise.is_given
     found, concerns = error_to_use(data.error[:measured], found, visible=False) if is_given else (found, ())
     diagnostics = {"n_trusted": measured, "noise": float(np.median(found))}

@@ -23,6 +23,8 @@ from .scatter import dyson_shape, estimate_scatter, is_exact, noise_floor
 # The first stretch. A causal fit absorbs about a third of it, and the rest shows its error.
 HEAD = 16
 STRETCH_RATIO = 2**0.5
+# A tail may begin within it. A fit absorbs fewer points than these whole.
+SHORT_HEADS = (6, 8, 11, 14)
 # Levels on a refined grid follow any causal function to this share of its size. A smaller error cannot be seen.
 PRECISION = 1e-6
 # A residual is smooth when its neighbours correlate by this many standard deviations. A rough one of m points may
@@ -33,6 +35,8 @@ ALLOWED_PULL = 16.0
 # A smooth error is partly followed by the fit, so it is larger and begins earlier than it shows. All errors grow as
 # the root of the index, from this many times before the first smooth stretch on.
 LEAD = 4.0
+# The first points can hide an error of this share of the signal from any fit.
+HIDDEN_ERROR = 1e-3
 # Errors that differ by this factor are of different kinds.
 FAR_BEYOND = 10.0
 # A miss far beyond the scatter is still taken for noise up to this share of the signal, and up to the second share
@@ -168,19 +172,23 @@ def is_honest(data: Data, closest: Closest) -> bool:
 def correlation_length(data: Data, closest: Closest) -> float:
     """How many neighbours share an honest error. A few are too few to show in any one stretch."""
     size, length = _size_and_length(closest.residual)
-    return length if size * np.median(data.error) > _finest_error(data) else 1.0
+    return length if size * data.error[0] > _finest_error(data) / 3 else 1.0
 
 
 def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
     """Find the error of each stretch in turn. None will be below the one that the `data` was given."""
     count, finest, shape = len(data.omega), _finest_error(data), _natural_shape(data, self_energy)
     least = np.maximum(data.error, finest)
-    scatter = scatter_of_first_points(data, self_energy)
+    # What a point has shown before later ones were added is never forgotten, however wrong those are.
+    faint = np.maximum(least, HIDDEN_ERROR * signal_of(data)[:HEAD].max() * shape / shape[:HEAD].min())
+    ceiling = np.maximum(FAR_BEYOND * _miss_of_first_points(data, shape, signed), faint)
+    scatter = np.minimum(scatter_of_first_points(data, self_energy), ceiling)
     error, miss, lengths, smooth_from = np.maximum(scatter, least), np.zeros(0), [], count
     residual = np.zeros((0, 1))
     envelope = shape * np.arange(1, count + 1)
     for part in _stretches(count):
-        fitted, found = _yielding(data.with_error(error).at(np.arange(part.stop)), part, envelope, residual, signed)
+        first = data.with_error(error).at(np.arange(part.stop))
+        fitted, found = _yielding(first, part, envelope, ceiling, residual, signed)
         if _is_useless(fitted, found, part):
             break
         size, length = _size_and_length(found.residual[part])
@@ -195,7 +203,8 @@ def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
         factor = size * (1 + SIGNIFICANCE / np.sqrt(part.stop - part.start)) if is_rough else max(size * length**0.5, 1)
         error[part.start :] *= factor * fitted.error[-1] / error[part.stop - 1]
         error[: part.start] = fitted.error[: part.start]
-        error = np.maximum(error, least)
+        error = np.clip(error, least, ceiling)
+        ceiling[part] = np.clip(FAR_BEYOND * error[part], faint[part], ceiling[part])
         if is_rough and part.start:
             scatter[part.start :] = error[part.start :]
 
@@ -209,7 +218,18 @@ def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
     error[: len(nearby)] = np.maximum(error[: len(nearby)], 2 * nearby)
     inflation = float(np.median(lengths)) if tail is None else 1.0
     scatter = np.minimum(scatter[:kept], FAR_BEYOND * np.maximum.accumulate(miss) + noise_floor(data.values[:HEAD]))
+    miss = np.where(error > ceiling[:kept], np.minimum(miss, ceiling[:kept] / FAR_BEYOND), miss)
+    error = np.minimum(error, ceiling[:kept])
     return Trust(error, scatter, miss, min(smooth_from, kept), tail, is_spliced, inflation)
+
+
+def _miss_of_first_points(data: Data, shape: Array, signed: bool) -> Array:
+    """How closely a causal function follows each point of a part of the head; infinite past those."""
+    miss, error = np.full(len(shape), np.inf), _finest_error(data) * shape / shape[:HEAD].min()
+    for end in (end for end in SHORT_HEADS if end < len(shape)):
+        residual = closest_causal(data.with_error(error).at(np.arange(end)), signed).residual
+        miss[:end] = np.minimum(miss[:end], _size_and_length(residual)[0] * error[:end])
+    return miss
 
 
 def scatter_of_first_points(data: Data, self_energy: bool) -> Array:
@@ -228,17 +248,19 @@ def _natural_shape(data: Data, self_energy: bool) -> Array:
     return dyson_shape(data.omega, bounded) if self_energy else np.ones(len(sizes))
 
 
-def _yielding(data: Data, last: slice, envelope: Array, earlier: Array, signed: bool) -> tuple[Data, Closest]:
+def _yielding(
+    data: Data, last: slice, envelope: Array, ceiling: Array, earlier: Array, signed: bool
+) -> tuple[Data, Closest]:
     """The data with an error at which its `last` stretch is followed, and the others keep their `earlier` residual."""
     while True:
         found = closest_causal(data, signed)
         size, length = _size_and_length(found.residual[last])
         pull = np.sum(found.residual[: last.start] ** 2) - np.sum((earlier / data.error[: last.start, None]) ** 2)
         factor = max(size * np.sqrt(length), 2 * (pull > ALLOWED_PULL * data.values.shape[1] ** 2))
-        if not factor > STRETCH_RATIO or data.error[last].min() > np.abs(data.values).max():
+        if not factor > STRETCH_RATIO or data.error[-1] > np.abs(data.values).max():
             return data, found
         error = np.append(data.error[: last.start], factor * data.error[last])
-        data = data.with_error(_faded(error, envelope[: last.stop]))
+        data = data.with_error(np.minimum(_faded(error, envelope[: last.stop]), ceiling[: last.stop]))
 
 
 def _faded(error: Array, envelope: Array) -> Array:

@@ -111,14 +111,13 @@ def _trusted(fits: Sequence[Fitted]) -> str:
     counts = [int(fit.diagnostics["n_trusted"]) for fit in own]
     ends = [fit.samples.omega[count - 1] for fit, count in zip(own, counts, strict=True)]
     errors = [float(fit.diagnostics["noise"]) for fit in own]
-    cause = "neighbouring errors are alike or no causal function follows"
-    cause = "the data has no scatter, as in a fitted tail or after a filter" if _found(fits, "tail_start") else cause
+    cause = "show no scatter, like a fitted tail" if _found(fits, "tail_start") else "have a smooth error"
     cut = [fit.samples.omega[-1] for fit in own if len(fit.samples.omega) < int(fit.diagnostics["n_given"])]
     return (
-        f"the first {span(counts)} frequencies, up to w = {span(ends)}, are trusted to about "
-        f"{span(errors, 1)}{_share(fits, 'n_trusted')}; later ones count less, "
-        + (f"and beyond w = {span(cut)} not at all, " if cut else "")
-        + f"because there {cause}"
+        f"the first {span(counts)} frequencies, up to w = {span(ends)}, are trusted to about {span(errors, 1)}; "
+        f"later ones {cause}, and count less"
+        + (f", or past w = {span(cut)} not at all" if cut else "")
+        + _share(fits, "n_trusted")
     )
 
 
@@ -151,7 +150,7 @@ def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
         yield f"raised {span(raised, 2)} times to cover how the equivalent blocks differ, which lowers the misfit"
     errors = [one.fit.samples.error for one in fits]
     first = np.median([np.median(each[:FIRST_POINTS]) for each in errors])
-    if not _found(fits, "basis") and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
+    if not (_found(fits, "basis") or _found(fits, "n_trusted")) and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
         yield f"it is about {first:.2g} at the first frequencies and grows, and the table gives its median"
     else:
         yield "the table gives the typical error of one value"
