@@ -30,7 +30,7 @@ FAILED_SHARE = 1e-4
 CLEAR_FAILURE = 100.0
 # A systematic error moves few of the compressed rows, so the continua leave less χ² than this in each, unless strained.
 STRAINED_CHI2 = 0.3
-# An error that is this much larger lowers Occam's factor by about 0.7 a row. If the cost falls by more, that was strain.
+# An error so many times larger lowers Occam's factor by about 0.7 a row. A larger fall shows strain.
 MARGIN = 3.0
 STRAINED_COST = 1.0
 # The right formula misses exact data by less than this share. One that only comes close stops at `MAX_SIGNAL_TO_NOISE`.

@@ -150,7 +150,8 @@ def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
         yield f"raised {span(raised, 2)} times to cover how the equivalent blocks differ, which lowers the misfit"
     errors = [one.fit.samples.error for one in fits]
     first = np.median([np.median(each[:FIRST_POINTS]) for each in errors])
-    if not (_found(fits, "basis") or _found(fits, "n_trusted")) and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
+    is_described = _found(fits, "basis") or _found(fits, "n_trusted")
+    if not is_described and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
         yield f"it is about {first:.2g} at the first frequencies and grows, and the table gives its median"
     else:
         yield "the table gives the typical error of one value"
