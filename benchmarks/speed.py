@@ -10,7 +10,7 @@ import many_body
 import numpy as np
 import peers
 from problems import Problem, problem
-from suites import FIRST_SEED, FLOOR, forget_fits, geometric_mean, ours, timed
+from suites import FIRST_SEED, FLOOR, geometric_mean, ours, timed
 from threadpoolctl import threadpool_limits
 
 SMOOTH = ("gaussians", "bands", "mixtures", "irregular")
@@ -64,7 +64,6 @@ def cost(tasks: list[Problem]) -> str:
     results, seconds = zip(*(timed(partial(ours, task)) for task in tasks), strict=True)
     error = geometric_mean([task.score(result)[0] for task, result in zip(tasks, results, strict=True)])
     warned = sum(bool(result.warnings) for result in results)
-    forget_fits()
     tracemalloc.start()
     ours(tasks[0])
     peak = tracemalloc.get_traced_memory()[1]

@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from problems import Problem
 
 from triqs_prony import ContinuationWarning, Result, solve_arrays
-from triqs_prony.numerics.candidates import listing
 
 T = TypeVar("T")
 
@@ -53,16 +52,8 @@ def ours(task: Problem) -> Result:
         return solve_arrays(task.omega, task.values, **task.options)
 
 
-def forget_fits() -> None:
-    """The solver keeps its last few fits, which would make a second run on the same data look cheap."""
-    for each in vars(listing).values():
-        if hasattr(each, "cache_clear"):
-            each.cache_clear()
-
-
 def timed(work: Callable[[], T]) -> tuple[T, float]:
     """The outcome, and the seconds of processor time that it took."""
-    forget_fits()
     start = time.process_time()
     return work(), time.process_time() - start
 

@@ -18,9 +18,9 @@ def solvers(monkeypatch):
     """`register_solver` for one test only. The solver "one_level" is there already."""
     from sample_gfs import one_level
 
-    from triqs_prony.solvers import register_solver, registry
+    from triqs_prony.solvers import interface, register_solver
 
-    monkeypatch.setattr(registry, "_registered", dict(registry._registered))
+    monkeypatch.setattr(interface, "_registered", dict(interface._registered))
     register_solver("one_level", one_level)
     return register_solver
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
-from triqs_prony.numerics.core.model import PoleModel
+from triqs_prony.core.model import PoleModel
 
 BETA = 20.0
 POLES = np.array([-3.0, -0.6, 0.4, 2.2])

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from triqs_prony import BlockGf, Gf, MeshBrZone, MeshImFreq, MeshProduct, Result
-from triqs_prony.numerics.core.data import Data
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.core.noise import Noise
-from triqs_prony.records.fit import Fit
-from triqs_prony.records.places import SCALAR
-from triqs_prony.records.settings import Settings
+from triqs_prony.core.data import Data
+from triqs_prony.core.model import PoleModel
+from triqs_prony.core.noise import Noise
+from triqs_prony.results.fitted import SCALAR
+from triqs_prony.settings import Settings
 from triqs_prony.solvers import Solution
 
 TESTS = Path(__file__).parent
@@ -62,9 +61,8 @@ def one_level(problem):
 def result_of(poles, weights, scale=1.0, statistic="Fermion"):
     model = PoleModel.decaying(scale * np.array(poles, complex), np.array(weights, complex).reshape(-1, 1, 1))
     omega = scale * MeshImFreq(40.0, statistic, 20, True).values().imag
-    samples = Data(omega, model(1j * omega), Noise(np.ones(len(omega))), statistic)
-    fit = Fit(model=model, static=np.zeros((1, 1), complex), samples=samples, diagnostics={}, doubts=())
-    return Result(fit, Settings(), SCALAR)
+    data = Data(omega, model(1j * omega), Noise(np.ones(len(omega))), statistic)
+    return Result(model, data, Settings(), np.zeros((1, 1), complex), assumption="smooth", part=SCALAR)
 
 
 def child_environment(*paths, **variables):

@@ -19,7 +19,7 @@ from spectra import (
 )
 
 from triqs_prony import Bins, ContinuationWarning, Gf, InputError, MeshImTime, load_result, solve, solve_times
-from triqs_prony.numerics.sampling.bins import mean_and_spread
+from triqs_prony.inputs.bins import mean_and_spread
 
 pytestmark = pytest.mark.filterwarnings("error::triqs_prony.ContinuationWarning")
 

@@ -10,11 +10,10 @@ from scipy.stats import multivariate_normal
 from spectra import gaussians, l1_error, matsubara, noisy, poles, semicircles, solved, trusted
 
 from triqs_prony import Gf, MeshImTime, solve
-from triqs_prony.numerics.candidates import rule
-from triqs_prony.numerics.core import entropy, laplace
-from triqs_prony.numerics.core.arrays import from_channels, to_channels
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.steps.contour import sample_contour
+from triqs_prony.core.arrays import from_channels, to_channels
+from triqs_prony.core.model import PoleModel
+from triqs_prony.solvers.candidates import entropy, laplace, rule
+from triqs_prony.solvers.reduction import sample_contour
 
 seeded = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**16)
@@ -132,14 +131,22 @@ def test_the_weight_of_a_hybridization_function_is_not_forced_to_one():
     assert "unit_weight" not in result.diagnostics and l1_error(result, green) < 0.01
 
 
-@pytest.mark.parametrize("noise", [1e-5, 1e-3])
-@pytest.mark.parametrize("rate", [0.1, 0.05, 0.02])
-def test_a_drude_peak_is_not_moved_into_the_static_term_in_silence(rate, noise):
+def with_drude_peak(rate, noise):
     omega = matsubara(20, 100, "Boson")
     values = -1j * rate / (1j * omega + 1j * rate) + gaussians([-2, 2], [0.5, 0.5], [-0.5, 0.5])(1j * omega)
-    result = solved(omega, noisy(values, noise), "Boson")
-    is_warned = any(message.startswith("a static term cannot be told") for message in result.warnings)
-    assert is_warned or abs(result.static) < 0.1
+    return solved(omega, noisy(values, noise), "Boson")
+
+
+@pytest.mark.parametrize(("rate", "noise"), [(0.05, 1e-5), (0.05, 1e-3), (0.02, 1e-3)])
+def test_a_drude_peak_that_could_be_a_static_term_is_warned_of(rate, noise):
+    (warning,) = with_drude_peak(rate, noise).warnings
+    assert warning.startswith("a static term cannot be told")
+
+
+@pytest.mark.parametrize(("rate", "noise"), [(1, 1e-5), (0.6, 1e-3), (0.02, 1e-5)])
+def test_a_drude_peak_that_the_data_resolves_is_no_static_term(rate, noise):
+    result = with_drude_peak(rate, noise)
+    assert result.warnings == () and result.static == 0
 
 
 def test_determinant_monte_carlo_gives_its_two_peaks(shared_data):

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from spectra import matsubara, noisy, poles, projectors, solved, spectrum, whole_axis
 
 from triqs_prony import SolverError
-from triqs_prony.numerics.core.data import Data
-from triqs_prony.numerics.core.least_squares import nearest_in_cone, nonnegative_least_squares
-from triqs_prony.numerics.core.misfit import compress
-from triqs_prony.numerics.core.noise import Noise
-from triqs_prony.numerics.steps import weights as causal_weights
-from triqs_prony.numerics.steps.weights import level_weights, quasiparticle_weights
+from triqs_prony.core.data import Data
+from triqs_prony.core.least_squares import nearest_in_cone, nonnegative_least_squares
+from triqs_prony.core.misfit import compress
+from triqs_prony.core.noise import Noise
+from triqs_prony.solvers import paper
+from triqs_prony.solvers.paper import level_weights, quasiparticle_weights
 
 OMEGA = matsubara(20, 40)
 Z = 1j * OMEGA
@@ -133,6 +133,6 @@ def test_a_failed_solve_is_an_error(monkeypatch, failure, refine):
 
 def test_cutting_planes_that_do_not_converge_are_an_error(monkeypatch):
     at, residues = map(np.array, NEGATIVE_IN_PLACES["between peaks"])
-    monkeypatch.setattr(causal_weights, "MAX_ROUNDS", 0)
+    monkeypatch.setattr(paper, "MAX_ROUNDS", 0)
     with pytest.raises(SolverError, match="did not converge"):
         quasiparticle_weights(misfit_to(poles(at, residues)(Z)), at)

@@ -7,8 +7,7 @@ from workflow_files import GRID, GRID_FLAGS, GreenModel, Z
 
 from triqs_prony import InputError, load_result, read_gf
 from triqs_prony.cli.main import main
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.core.occupation import occupation
+from triqs_prony.core.model import PoleModel, occupation
 from triqs_prony.workflows import continue_green
 
 FLAGS = ["--solver", "molecule", *GRID_FLAGS]
@@ -83,7 +82,7 @@ def test_occupation_is_the_integral_with_the_fermi_function():
 def test_counts_of_a_real_gw_run_agree_with_its_tau_data(shared_data):
     spectra = continue_green(*(shared_data / "gw" / name for name in ("h2_sim.h5", "h2_input.h5", "ir_grid_1e4.h5")))
     assert len(spectra.result) == 12 and not spectra.result.warnings
-    assert spectra.result["up", "3"].fit is spectra.result["down", "3"].fit
+    assert spectra.result["up", "3"].model is spectra.result["down", "3"].model
     assert (spectra.electrons_from_tau, spectra.total_weight_from_tau) == pytest.approx((2, 4), abs=1e-6)
     assert (spectra.electrons, spectra.total_weight) == pytest.approx((2, 4), abs=1e-4)
 

@@ -64,8 +64,10 @@ def test_a_level_just_past_the_last_frequency_is_no_constant():
 
 
 def test_a_small_offset_does_not_change_the_weight_in_silence():
-    result = solved(OMEGA, noisy(TWO_PEAKS(Z) + 1e-4, 1e-5))
-    assert result.warnings or result.diagnostics["total_weight"] == pytest.approx(1, abs=0.03)
+    values = noisy(TWO_PEAKS(Z), 1e-5)
+    assert trusted(OMEGA, values).diagnostics["total_weight"] == pytest.approx(1, abs=0.03)
+    (warning,) = solved(OMEGA, values + 1e-4).warnings
+    assert warning.startswith("the spectrum reaches past the data") and "self_energy=True" in warning
 
 
 @pytest.mark.parametrize("solver", ["molecule", "quasiparticle"])

@@ -12,33 +12,12 @@ from sample_gfs import run_python
 import triqs_prony
 
 PACKAGE = Path(triqs_prony.__file__).parent
-# Each imports only from itself and from the rows below it.
-LAYERS = [
-    ["__main__"],
-    ["cli"],
-    ["workflows"],
-    ["api", "uncertainty"],
-    ["results", "keywords"],
-    ["plotting"],
-    ["pipeline"],
-    ["parallel"],
-    ["io"],
-    ["records"],
-    ["gf", "solvers"],
-    ["numerics.candidates", "numerics.observables"],
-    ["numerics.peaks"],
-    ["numerics.steps"],
-    ["numerics.sampling"],
-    ["numerics.noise"],
-    ["numerics.core"],
-    ["validation"],
-    ["errors", "version", "old_pickles"],
-]
-ROWS = {layer: row for row, layers in enumerate(LAYERS) for layer in layers}
+# The numerical core, in which each part imports only those before it. All else is held only by the test for cycles.
+CORE = ["errors", "core", "noise"]
 MOST_MODULES = 15
 NO_FILES_OR_PICTURES = {"h5py", "matplotlib", "triqs", "h5", "dcorelib", "mpi4py"}
-# These may import by name: the lazy public names, the subcommands, old pickles, and TRIQS or dcorelib.
-IMPORT_BY_NAME = {"", "cli.main", "old_pickles", "gf.libraries", "gf.live_meshes", "gf.export"}
+# These may import by name: the lazy public names, old pickles, and TRIQS or dcorelib.
+IMPORT_BY_NAME = {"", "compatibility", "inputs.triqs"}
 
 
 def modules_of(package):
@@ -84,18 +63,9 @@ def find_cycle(graph):
     return None
 
 
-def layer_of(name):
-    return next((prefix for prefix in prefixes(name) if prefix in ROWS), None)
-
-
-def upward_imports(graph):
-    pairs = ((name, target) for name in graph for target in graph[name] if layer_of(name) and layer_of(target))
-    return [(a, b) for a, b in pairs if layer_of(a) != layer_of(b) and ROWS[layer_of(b)] <= ROWS[layer_of(a)]]
-
-
 def test_there_is_no_import_cycle():
     graph = import_graph(PACKAGE)
-    assert "results.base" in graph["results.single"]
+    assert "results.fitted" in graph["results.result"]
     assert find_cycle(graph) is None
 
 
@@ -120,15 +90,21 @@ def test_a_planted_cycle_is_found(tmp_path, closing, place):
     assert "a" in find_cycle(import_graph(package))
 
 
-def test_each_layer_imports_only_from_below():
-    graph = import_graph(PACKAGE)
-    assert {name for name in graph if layer_of(name) is None} == {"", "numerics"}
-    assert not graph["numerics"] and not upward_imports(graph)
+def test_the_numerical_core_knows_nothing_of_the_rest():
+    for name, targets in import_graph(PACKAGE).items():
+        if (top := name.partition(".")[0]) in CORE:
+            assert {target.partition(".")[0] for target in targets} <= set(CORE[: CORE.index(top) + 1]), name
 
 
-def test_imports_upward_and_sideways_are_found():
-    graph = {"io.tree": {"results.base", "io.atomic", "gf.meshes"}, "gf.items": {"solvers"}}
-    assert upward_imports(graph) == [("io.tree", "results.base"), ("gf.items", "solvers")]
+def test_each_constant_stands_once():
+    assignments = (
+        node
+        for path in modules_of(PACKAGE).values()
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name)
+    )
+    counts = Counter(node.targets[0].id for node in assignments if node.targets[0].id.isupper())
+    assert len(counts) > 100 and [name for name, count in counts.items() if count > 1] == []
 
 
 def test_no_import_hides_in_a_string():
@@ -138,7 +114,7 @@ def test_no_import_hides_in_a_string():
 
 def test_the_lower_layers_know_no_files_or_pictures():
     for name, path in modules_of(PACKAGE).items():
-        if name.partition(".")[0] in ("numerics", "solvers", "gf", "records", "pipeline"):
+        if name.partition(".")[0] in ("core", "noise", "solvers", "inputs", "pipeline", "checks", "diagnostics"):
             assert not {found.partition(".")[0] for found in imports_of(path, PACKAGE)} & NO_FILES_OR_PICTURES, name
 
 

@@ -12,9 +12,8 @@ import numpy as np
 import pytest
 from sample_gfs import child_environment, lattice_gf, scalar_gf
 
-from triqs_prony import write_gf
+from triqs_prony import parallel, write_gf
 from triqs_prony.cli.main import main
-from triqs_prony.parallel import ranks
 
 # The solver says that it has begun, and then never ends: only the signal can end the run.
 ENDLESS_RUN = """
@@ -120,12 +119,12 @@ class ThreadRank:
 
 
 def test_no_exchange_outgrows_its_limit_even_for_one_large_result(monkeypatch):
-    monkeypatch.setattr(ranks, "MESSAGE_BYTES", 10_000)
+    monkeypatch.setattr(parallel, "MESSAGE_BYTES", 10_000)
     values = [np.full(size, float(size)) for size in (5, 20_000, 0, 300, 7_000, 1, 2)]
     posts, barrier = [None] * 3, threading.Barrier(3)
     comms = [ThreadRank(rank, posts, barrier) for rank in range(3)]
     with ThreadPoolExecutor(3) as pool:
-        answers = list(pool.map(lambda comm: ranks.gather_shares(comm, values[comm.rank :: 3], len(values)), comms))
+        answers = list(pool.map(lambda comm: parallel.gather_shares(comm, values[comm.rank :: 3], len(values)), comms))
     for answer in answers:
         np.testing.assert_equal(answer, values)
     assert max(comms[0].sizes) < 10_100

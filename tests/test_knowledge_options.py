@@ -73,7 +73,7 @@ def test_the_ways_to_group_blocks(keywords_of_run, words, groups):
 
 def test_equivalent_blocks_share_a_fit(result_of_run):
     result = result_of_run("in.h5 --equivalent up,dn a,b")
-    assert result["up"].fit is result["dn"].fit and result["a"].diagnostics["n_equivalent"] == 2
+    assert result["up"].model is result["dn"].model and result["a"].diagnostics["n_equivalent"] == 2
     assert np.allclose(np.sort(result["b"].poles), [-0.7, 0.8], atol=0.01)
 
 
@@ -93,7 +93,7 @@ def test_complex_moments_by_block_reach_the_fit(result_of_run):
     write_gf("in.h5", "Sigma", BlockGf(name_list=["ud"], block_list=[sigma]))
     store("Sigma_moments", {"ud": np.array([constant, np.eye(2)])})
     result = result_of_run("in.h5 --key Sigma --self-energy --moments Sigma_moments")
-    assert np.array_equal(result["ud"].fit.samples.moments.values, [constant, np.eye(2)]) and not result.warnings
+    assert np.array_equal(result["ud"].data.moments.values, [constant, np.eye(2)]) and not result.warnings
 
 
 def test_each_iteration_takes_the_moments_beside_it(result_of_run):
@@ -102,7 +102,7 @@ def test_each_iteration_takes_the_moments_beside_it(result_of_run):
         store(f"{group}/tail", [constant, 1.0])
     first = result_of_run("in.h5 --key it_1/Sigma it_2/Sigma --self-energy --moments tail", "result/it_1/Sigma")
     both = first, load_result("out.h5", "result/it_2/Sigma")
-    assert [one.fit.samples.moments.values.ravel().tolist() for one in both] == [[2, 1], [3, 1]]
+    assert [one.data.moments.values.ravel().tolist() for one in both] == [[2, 1], [3, 1]]
 
 
 def test_symmetric_gives_an_even_spectrum(result_of_run):

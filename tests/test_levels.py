@@ -8,14 +8,13 @@ from numpy.testing import assert_allclose
 from spectra import matsubara, noisy, poles, projectors, solved, trusted
 
 from triqs_prony import read_gf, solve
+from triqs_prony.core.data import Data
+from triqs_prony.core.misfit import compress
+from triqs_prony.core.model import PoleModel
+from triqs_prony.core.noise import Noise
 from triqs_prony.errors import severity_of
-from triqs_prony.numerics.core.data import Data
-from triqs_prony.numerics.core.misfit import compress
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.core.noise import Noise
-from triqs_prony.numerics.peaks.factor_fit import Factors, log_volume, polish_factors, position_errors
-from triqs_prony.numerics.peaks.line_shapes import CENTRE, LIFETIME, peaks_from
-from triqs_prony.numerics.peaks.peak_fit import reach
+from triqs_prony.solvers.peaks.fit import CENTRE, LIFETIME, peaks_from, reach
+from triqs_prony.solvers.peaks.matrices import Factors, log_volume, polish_factors, position_errors
 
 OMEGA = matsubara(20, 60)
 LEVELS, VECTORS = np.array([-1, 0.3, 1.5]), np.array([[0.6, 0.2j], [0.3, -0.7], [0.5j, 0.4]])

@@ -8,8 +8,8 @@ from sample_gfs import RESIDUES, block_gf, lattice_gf, levels, result_of, run_py
 
 import triqs_prony
 from triqs_prony import InputError, Result, load_result, read_gf, set_from_prony, solve, write_gf
-from triqs_prony.gf.libraries import triqs_library
-from triqs_prony.gf.live import as_builtin, blocks_of
+from triqs_prony.inputs.containers import as_builtin, blocks_of
+from triqs_prony.inputs.triqs import triqs_library
 
 pytest.importorskip("triqs")
 triqs = import_module(triqs_library())

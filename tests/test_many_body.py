@@ -16,20 +16,20 @@ with pytest.MonkeyPatch.context() as patch:
 SEEDS = (1000, 1001)
 # The geometric mean of the L1 error that the solver reaches on these seeds.
 REACHED = {
-    "metal": 0.025,
-    "mott": 0.14,
-    "polaron": 0.049,
-    "momentum": 0.043,
-    "self_energy": 0.027,
-    "susceptibility": 0.03,
-    "orbitals": 0.075,
-    "raw_sigma": 0.22,
-    "kondo": 0.034,
-    "tight_binding": 0.18,
-    "chain": 0.13,
+    "metal": 0.0254,
+    "mott": 0.147,
+    "polaron": 0.0493,
+    "momentum": 0.0443,
+    "self_energy": 0.0324,
+    "susceptibility": 0.0301,
+    "orbitals": 0.0751,
+    "raw_sigma": 0.198,
+    "kondo": 0.0335,
+    "tight_binding": 0.166,
+    "chain": 0.136,
 }
-# The limit is this many times as much, which leaves room for another BLAS and for small changes to the priors.
-MARGIN = 1.4
+# The limit is this many times as much, which leaves room for another BLAS.
+MARGIN = 1.1
 # No spectrum may rise higher than this many times the highest point of the true one.
 HIGHEST = 1.5
 # A band costs a few fits, so only these kinds get one.

@@ -22,7 +22,7 @@ def test_the_noise_is_found_at_each_frequency(solver, shape):
         shape
     ]
     result = trusted(OMEGA, noisy(exact(solver), sigma), solver=solver, self_energy=shape == "growing")
-    ratio = (result.fit.samples.error / sigma)[8:]  # any fit passes through the first points, which hides their noise
+    ratio = (result.data.error / sigma)[8:]  # any fit passes through the first points, which hides their noise
     assert np.all((ratio > 1 / 3) & (ratio < 3))
     assert result.diagnostics["noise"] == pytest.approx(np.median(sigma), rel=0.25)
     assert result.diagnostics["reduced_chi2"] == pytest.approx(1, abs=0.25)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from triqs_prony.numerics.core.noise import CorrelatedNoise, Noise
+from triqs_prony.core.noise import CorrelatedNoise, Noise
 
 COUNT = 30
 

@@ -5,9 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 from spectra import matsubara, noisy, poles, projectors
 
-from triqs_prony.numerics.steps.interpolate import inverse_spline, molecule_interpolant, reciprocal_chebyshev_grid
-from triqs_prony.numerics.steps.prony import CirclePencil, PositivePencil, prony_poles, sampled_pencil
-from triqs_prony.numerics.steps.unzip import MoleculeMap, QuasiparticleMap, fourier_coefficients
+from triqs_prony.solvers.paper import (
+    MoleculeMap,
+    QuasiparticleMap,
+    fourier_coefficients,
+    inverse_spline,
+    molecule_interpolant,
+    prony_poles,
+    reciprocal_chebyshev_grid,
+)
+from triqs_prony.solvers.pencils import CirclePencil, PositivePencil, sampled_pencil
 
 OMEGA = matsubara(100, 128)
 A, B = OMEGA[[0, -1]]

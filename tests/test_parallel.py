@@ -13,11 +13,9 @@ import pytest
 from sample_gfs import band_energies, child_environment, lattice_gf, one_level
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from triqs_prony import ContinuationWarning, SolverError, solve, write_gf
-from triqs_prony.parallel import processes as workers
-from triqs_prony.parallel import tasks as parallel
+from triqs_prony import ContinuationWarning, SolverError, parallel, solve, write_gf
 
-forking = pytest.mark.skipif(workers.START_METHOD != "fork", reason="local solvers reach only forked workers")
+forking = pytest.mark.skipif(parallel.START_METHOD != "fork", reason="local solvers reach only forked workers")
 
 
 def is_second_point(problem):
@@ -31,7 +29,7 @@ def test_workers_give_the_same_numbers():
 
 
 def test_workers_that_are_not_forked_get_the_solver_too(solvers, monkeypatch):
-    monkeypatch.setattr(workers, "START_METHOD", "spawn")
+    monkeypatch.setattr(parallel, "START_METHOD", "spawn")
     gf = lattice_gf((2, 1))
     result = solve(gf, solver="one_level", workers=2)
     np.testing.assert_allclose([result[k].poles[0] for k in result], band_energies(gf.mesh[0]))

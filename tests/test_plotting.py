@@ -25,9 +25,9 @@ from triqs_prony import (
     Uncertainty,
     solve,
 )
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.core.noise import Noise
-from triqs_prony.records.settings import Settings
+from triqs_prony.core.model import PoleModel
+from triqs_prony.core.noise import Noise
+from triqs_prony.settings import Settings
 
 GRID = {"window": (-3, 3), "n_w": 301, "eta": 0.1}
 OMEGA = np.linspace(-3, 3, 301)
@@ -58,7 +58,7 @@ def legend(ax):
 
 
 def with_samples(result, **changes):
-    result.fit = replace(result.fit, samples=replace(result.fit.samples, **changes))
+    result.data = replace(result.data, **changes)
     return result
 
 
@@ -68,18 +68,17 @@ def intensity(ax):
 
 def test_spectrum_poles_and_residuals():
     result = result_of([-1 - 0.3j, 0.5 - 0.1j], [0.4, 0.6])
-    samples = replace(result.fit.samples, values=result.fit.samples.values + (1 - 2j) / np.sqrt(2))
-    result.fit = replace(result.fit, samples=samples)
+    result.data = replace(result.data, values=result.data.values + (1 - 2j) / np.sqrt(2))
     spectrum, poles, residuals, *_ = result.plot(**GRID).axes
     assert np.allclose(*curves(spectrum).values(), result.spectral_function(OMEGA, 0.1))
     assert spectrum.get_xlim() == (-3, 3)
     assert np.allclose(points(poles), [[-1, -0.3], [0.5, -0.1]])
-    assert np.allclose(points(residuals), np.c_[np.tile(samples.omega, 2), np.repeat([1, -2], len(samples.omega))])
+    assert np.allclose(points(residuals), np.c_[np.tile(omega := result.data.omega, 2), np.repeat([1, -2], len(omega))])
 
 
 def test_the_data_is_drawn_with_its_errors_and_the_fit_over_it():
     result = result_of([-1 - 0.3j, 0.5 - 0.1j], [0.4, 0.6])
-    omega, exact = result.fit.samples.omega, result.fit.samples.values[:, 0, 0]
+    omega, exact = result.data.omega, result.data.values[:, 0, 0]
     with_samples(result, values=(exact + 0.01 - 0.02j)[:, None, None], noise=Noise(np.full(len(omega), 0.03 * 2**0.5)))
     for ax, part in zip(result.plot(**GRID).axes[3:], (np.real, np.imag), strict=True):
         assert np.allclose(data_points(ax), np.c_[omega, part(exact + 0.01 - 0.02j)])
@@ -93,7 +92,7 @@ def test_the_data_is_drawn_with_its_errors_and_the_fit_over_it():
 def test_thinning_keeps_a_stray_point_and_noise_does_not_flatten_the_fit():
     result, omega = result_of([-0.5j], [1.0]), np.arange(1.0, 5001)
     error = np.where(omega > 4000, 100.0, 1e-3)
-    values = result.fit.model(1j * omega) + 1j * (error * (-1) ** omega)[:, None, None]
+    values = result.model(1j * omega) + 1j * (error * (-1) ** omega)[:, None, None]
     values[3332] += 0.5j
     _, _, residuals, _, imaginary = (
         with_samples(result, omega=omega, values=values, noise=Noise(error)).plot(**GRID).axes
@@ -146,7 +145,7 @@ def test_a_negative_spectrum_is_not_cut_off():
 
 def test_an_element_off_the_diagonal_shows_both_parts_and_its_own_data():
     whole = solve(block_gf()["down"], "molecule")
-    element = Result(whole.fit, whole.settings, (0, 1))
+    element = replace(whole, part=(0, 1))
     spectrum, _, _, real, imaginary = element.plot(**GRID).axes
     drawn = curves(spectrum)
     assert np.allclose(drawn["Re A"] + 1j * drawn["Im A"], whole.spectral_function(OMEGA, 0.1)[:, 0, 1])
@@ -156,7 +155,7 @@ def test_an_element_off_the_diagonal_shows_both_parts_and_its_own_data():
 
 def test_the_band_follows_the_members_on_any_grid():
     result = result_of([-0.5j], [1.0])
-    members = tuple(result_of([-0.5j], [weight]).fit.model for weight in (0.8, 1.3) * 20)
+    members = tuple(result_of([-0.5j], [weight]).model for weight in (0.8, 1.3) * 20)
     result.band = Uncertainty(np.linspace(-9, 9, 50), 0.1, 0.9, np.zeros(50), np.zeros(50), 0, 2, members, result)
     ax = result.plot(window=(-1, 1), n_w=101, eta=0.1).axes[0]
     edge = ax.collections[0].get_paths()[0].vertices
@@ -188,10 +187,12 @@ def test_a_block2gf_shows_its_diagonal_blocks():
 
 
 def test_many_orbitals_are_drawn_as_a_trace():
-    fit = result_of([-0.5j], [1.0]).fit
-    samples = replace(fit.samples, values=fit.samples.values * np.eye(30))
-    model = PoleModel.decaying(fit.model.poles, np.eye(30)[None])
-    result = Result(replace(fit, model=model, static=np.zeros((30, 30)), samples=samples), Settings())
+    one = result_of([-0.5j], [1.0])
+    data, model = (
+        replace(one.data, values=one.data.values * np.eye(30)),
+        PoleModel.decaying(one.poles, np.eye(30)[None]),
+    )
+    result = Result(model, data, one.settings, np.zeros((30, 30)))
     assert curves(result.plot(**GRID).axes[0])["trace"].max() == pytest.approx(30 / (0.6 * np.pi))
 
 
@@ -220,7 +221,7 @@ def test_imaginary_time_has_residuals_of_unit_size_and_a_summary_that_says_so():
     result = solve(Gf(mesh=mesh, data=in_time(mesh.values()) + 1e-4 * normal(501)), "molecule")
     _, _, residuals, real, _ = result.plot().axes
     assert 0.7 < points(residuals)[:, 1].std() < 1.3 and "smoothed" in real.get_title()
-    assert 10 < data_points(real)[-1, 0] < np.pi * 500 / BETA < result.fit.samples.omega[-1]
+    assert 10 < data_points(real)[-1, 0] < np.pi * 500 / BETA < result.data.omega[-1]
 
 
 def test_given_axes_and_figures_are_used_and_returned():

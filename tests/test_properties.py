@@ -18,8 +18,6 @@ from spectra import (
     unitary,
 )
 
-from triqs_prony.numerics.candidates import listing
-
 OMEGA = matsubara(20, 60)
 SHAPES = {
     "levels": lambda at, widths, weights: poles(at, weights),
@@ -106,7 +104,6 @@ def test_exact_data_gives_the_exact_poles(seed, count, size, solver):
 def test_the_same_input_gives_the_same_answer(problem):
     values, keywords = problem
     first = solved(OMEGA, values.copy(), **keywords)
-    listing._listed.cache_clear()
     second = solved(OMEGA, values.copy(), **keywords)
     assert_array_equal(first.poles, second.poles)
     assert_array_equal(first.residues, second.residues)

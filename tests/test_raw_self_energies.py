@@ -41,7 +41,7 @@ def test_the_first_points_are_followed(dynamic, seed):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("dynamic", [METAL, mott], ids=["metal", "mott"])
 def test_the_noise_of_the_first_points_is_that_of_dysons_equation(dynamic, seed):
-    error = solved(OMEGA, raw(dynamic, seed=seed), self_energy=True).fit.samples.error
+    error = solved(OMEGA, raw(dynamic, seed=seed), self_energy=True).data.error
     ratios = error[:10] * np.abs(BETHE(Z - dynamic(Z))[:10]) ** 2 / 2e-3
     assert ratios.min() > 1 / 4 and ratios.max() < 4
 
@@ -114,7 +114,7 @@ def test_a_fitted_tail_gives_way_to_the_measured_points(shared_data, tmp_path):
     result = load_result(tmp_path / "out.h5")
     assert result.warnings == () and "fitted tail" in str(result)
     last = list(result.values())[-1]
-    samples = last.fit.samples
+    samples = last.data
     assert abs(last(1j * samples.omega[:1]).item() - samples.values[0].item()) < 5e-3
     slope = np.diff(last(np.array([-0.01, 0.01])).real.ravel())[0] / 0.02
     assert 1 / (1 - slope) == pytest.approx(0.28, abs=0.06)

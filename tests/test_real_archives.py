@@ -6,8 +6,8 @@ import pytest
 from scipy.integrate import trapezoid
 
 from triqs_prony import ContinuationWarning, MeshReFreq, read_gf, solve
-from triqs_prony.gf.live import blocks_of
-from triqs_prony.gf.meshes import components_of
+from triqs_prony.inputs.containers import blocks_of
+from triqs_prony.inputs.meshes import components_of
 from triqs_prony.io.gf_reader import find_gfs
 
 

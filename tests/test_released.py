@@ -162,7 +162,7 @@ def test_a_released_pickle_loads_in_a_script_that_imported_nothing(release):
 
 def test_old_module_names_serve_only_what_was_pickled():
     with pytest.raises(ImportError):
-        from triqs_prony.continuation import continue_samples  # noqa: F401
+        from triqs_prony.continuation import continue_data  # noqa: F401
     with pytest.raises(ModuleNotFoundError):
         import triqs_prony.solving  # noqa: F401
 

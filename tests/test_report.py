@@ -13,7 +13,7 @@ from triqs_prony.errors import Concern
 def blocks_with(doubts):
     entries = {f"b{number}": result_of([number], [1.0]) for number in range(len(doubts))}
     for result, own in zip(entries.values(), doubts, strict=True):
-        result.fit = replace(result.fit, doubts=own)
+        result.doubts = own
     return BlockResult(entries, entries["b0"].settings, dict.fromkeys(entries, ()))
 
 
@@ -43,6 +43,6 @@ def test_severities_survive_saving_and_pickling(tmp_path, count):
 
 def test_hdfarchive_gets_plain_strings():
     result = blocks_with([(misfit(2),)])["b0"]
-    result.fit = replace(result.fit, samples=replace(result.fit.samples, doubts=(misfit(1),)))
+    result.data = replace(result.data, doubts=(misfit(1),))
     tree = result.__reduce_to_dict__()
     assert [type(text) for text in (*tree["warnings"], *tree["samples"]["doubts"])] == [str, str]

@@ -14,7 +14,7 @@ import pytest
 from sample_gfs import run_python, scalar_gf
 
 from triqs_prony import InputError, read_gf, write_gf
-from triqs_prony.io.archive import edit_archive, open_archive, put
+from triqs_prony.io.archive import open_archive, store_at_end
 from triqs_prony.io.safety import locks, swap
 from triqs_prony.io.tree import write_tree
 
@@ -69,11 +69,14 @@ def test_nothing_is_written_through_a_link_to_another_file(archive):
 
 
 @pytest.mark.parametrize("problem", [RuntimeError, KeyboardInterrupt])
-def test_an_error_after_the_first_key_writes_none(archive, problem):
-    before = archive.read_bytes()
-    with pytest.raises(problem), edit_archive(archive) as file:
-        put(file, "G", 1.0, overwrite=True)
+def test_an_error_after_the_first_key_writes_none(archive, problem, monkeypatch):
+    def fail():
         raise problem
+
+    before = archive.read_bytes()
+    during_the_edit(monkeypatch, fail)
+    with pytest.raises(problem):
+        store_at_end(archive, {"G": 1.0, "more": 2.0}, overwrite=True)
     assert_untouched(archive, before)
 
 
@@ -111,7 +114,7 @@ def test_a_kill_leaves_the_archive_and_the_next_write_clears_up(archive):
     killed = run_python(
         "import os\nfrom triqs_prony.io import archive\n"
         "archive.write_tree = lambda group, *_: (group.file.flush(), os.kill(os.getpid(), 9))\n"
-        f"archive.store({str(archive)!r}, 'G', 1.0, overwrite=True)"
+        f"archive.store({str(archive)!r}, {{'G': 1.0}}, overwrite=True)"
     )
     assert killed.returncode == -signal.SIGKILL and archive.read_bytes() == before
     assert len(os.listdir(archive.parent)) == 2
@@ -168,8 +171,8 @@ def test_a_job_can_write_during_the_copy_and_neither_change_is_lost(archive, mon
 def test_a_result_is_kept_beside_an_archive_that_a_job_has_taken_meanwhile(archive, impatient, monkeypatch):
     with ExitStack() as job:
         during_the_edit(monkeypatch, lambda: job.enter_context(h5py.File(archive, "a")))
-        with pytest.raises(OSError, match=r"locked.*the result is in .*user\.unsaved-"), edit_archive(archive) as file:
-            put(file, "ours", 1)
+        with pytest.raises(OSError, match=r"locked.*the result is in .*user\.unsaved-"):
+            store_at_end(archive, {"ours": 1}, overwrite=False)
     (spare,) = archive.parent.glob("user.unsaved-*.h5")
     with h5py.File(spare) as kept, h5py.File(archive) as file:
         assert kept["ours"][()] == 1 and set(file) == {"precious", "G"}

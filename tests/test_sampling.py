@@ -21,12 +21,11 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from triqs_prony import InputError, MeshDLR, MeshImTime, MeshLegendre, MeshReFreq
-from triqs_prony.gf.sampling import to_samples
-from triqs_prony.numerics.core.arrays import stack_parts
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.sampling.imaginary_time import tau_samples
-from triqs_prony.numerics.sampling.kernels import frequency_basis, time_kernel
-from triqs_prony.numerics.sampling.time_grid import time_grid
+from triqs_prony.core.arrays import stack_parts
+from triqs_prony.core.model import PoleModel
+from triqs_prony.inputs.item import to_data
+from triqs_prony.inputs.measurement import frequency_basis, time_kernel
+from triqs_prony.inputs.times import data_on_times, time_grid
 
 STATISTICS = ["Fermion", "Boson"]
 
@@ -36,11 +35,11 @@ def even(n_tau):
 
 
 def from_tau(values, error=None, statistic="Fermion"):
-    return to_samples(MeshImTime(BETA, statistic, len(values)), values, error)
+    return to_data(MeshImTime(BETA, statistic, len(values)), values, error)
 
 
 def from_orders(values, error=None, statistic="Fermion"):
-    return to_samples(MeshLegendre(BETA, statistic, len(values)), values, error)
+    return to_data(MeshLegendre(BETA, statistic, len(values)), values, error)
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
@@ -67,7 +66,7 @@ def test_exact_complex_matrices_keep_their_digits(statistic):
     for samples in (
         from_tau(in_time(even(401), model, statistic), statistic=statistic),
         from_orders(in_legendre(60, model, statistic), statistic=statistic),
-        tau_samples(graded, in_time(graded, model, statistic), BETA, statistic),
+        data_on_times(graded, in_time(graded, model, statistic), BETA, statistic),
     ):
         assert (samples.omega[0] == 0) == (statistic == "Boson")
         assert largest_miss(samples, model) < 1e-10
@@ -139,18 +138,18 @@ def test_a_coarse_grid_keeps_the_weight_that_only_its_end_sees():
 @pytest.mark.parametrize("energy", [1e4, 1e7, 1e12])
 def test_no_weight_can_hide_where_a_grid_without_ends_is_blind(energy):
     tau = even(203)[1:-1]
-    samples = tau_samples(tau, in_time(tau) + 1e-3 * normal(201), BETA)
+    samples = data_on_times(tau, in_time(tau) + 1e-3 * normal(201), BETA)
     hidden = PoleModel.decaying([*POLES, energy], np.append(WEIGHTS, energy / 1e3)[:, None, None])
     assert chi2(samples) < 1.5 and chi2(samples, hidden) > 100
 
 
 def test_times_written_with_few_digits_are_the_even_grid():
-    assert largest_miss(tau_samples(even(700).round(3), in_time(even(700)), BETA)) < 1e-11
+    assert largest_miss(data_on_times(even(700).round(3), in_time(even(700)), BETA)) < 1e-11
 
 
 def test_sign_and_units_pass_through():
     values = in_time(even(301)) + 1e-4 * normal(301)
-    usual, other = from_tau(values), to_samples(MeshImTime(BETA / 1024, "Fermion", 301), -values)
+    usual, other = from_tau(values), to_data(MeshImTime(BETA / 1024, "Fermion", 301), -values)
     assert np.allclose(other.omega, 1024 * usual.omega)
     assert np.allclose(other.values, -usual.values / 1024, atol=1e-12)
     assert chi2(other, PoleModel.decaying(1024 * POLES, -TRUTH.residues)) == pytest.approx(chi2(usual), rel=0.05)
@@ -198,7 +197,7 @@ def test_dlr_coefficients_from_a_fit_to_noisy_data(statistic):
         values = in_time(even(2001), model, statistic) + 1e-4 * normal(2001, seed)
         coefficients = np.linalg.lstsq(kernel, values, rcond=1e-14)[0]
         assert np.abs(coefficients).max() > 10  # no spectrum
-        found.append(to_samples(MeshDLR(BETA, statistic, 4.0, 1e-10, tuple(nodes)), coefficients))
+        found.append(to_data(MeshDLR(BETA, statistic, 4.0, 1e-10, tuple(nodes)), coefficients))
     assert 0.3 < np.median([chi2(samples, model) for samples in found]) < 5
     assert max(largest_miss(samples, model) for samples in found) < 3e-4
 
@@ -225,12 +224,12 @@ def test_the_input_is_not_changed():
         (lambda: from_tau(-np.ones(20), -1.0), "negative"),
         (lambda: from_tau(-np.ones(20), np.ones(19)), "shape"),
         (lambda: from_orders(np.pad([-1.0, 0.1, -0.3], (0, 20))), "first 3 Legendre orders"),
-        (lambda: tau_samples(even(20), -np.ones(21), BETA), "for 20 times"),
-        (lambda: tau_samples(even(20), -np.ones(20), BETA / 2), "check beta"),
-        (lambda: tau_samples(even(20), -np.ones(20), -1.0), "positive"),
-        (lambda: tau_samples(np.repeat(even(10), 2), -np.ones(20), BETA), "repeated"),
-        (lambda: to_samples(MeshDLR(BETA, "Fermion", 1, 1e-6, (*range(9),)), np.ones(9), np.ones(9)), "one number"),
-        (lambda: to_samples(MeshReFreq(-1, 1, 20), np.ones(20)), "real axis"),
+        (lambda: data_on_times(even(20), -np.ones(21), BETA), "for 20 times"),
+        (lambda: data_on_times(even(20), -np.ones(20), BETA / 2), "check beta"),
+        (lambda: data_on_times(even(20), -np.ones(20), -1.0), "positive"),
+        (lambda: data_on_times(np.repeat(even(10), 2), -np.ones(20), BETA), "repeated"),
+        (lambda: to_data(MeshDLR(BETA, "Fermion", 1, 1e-6, (*range(9),)), np.ones(9), np.ones(9)), "one number"),
+        (lambda: to_data(MeshReFreq(-1, 1, 20), np.ones(20)), "real axis"),
     ],
 )
 def test_bad_input(call, message):

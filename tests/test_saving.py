@@ -19,9 +19,9 @@ from triqs_prony import (
     write_gf,
 )
 from triqs_prony.api import solve_many
-from triqs_prony.numerics.sampling.folding import matsubara_samples
-from triqs_prony.records.failure import Failure
-from triqs_prony.records.settings import Settings
+from triqs_prony.errors import Failure
+from triqs_prony.inputs.frequencies import data_on_frequencies
+from triqs_prony.settings import Settings
 
 Z = np.array([0.3 + 0.1j, -2 - 1j])
 
@@ -43,7 +43,7 @@ def assert_loads_the_same(result, path):
         for name in ("poles", "residues", "constant", "static"):
             np.testing.assert_array_equal(getattr(after, name), getattr(before, name), strict=True)
         for name in ("omega", "values", "error", "statistic"):
-            np.testing.assert_array_equal(getattr(after.fit.samples, name), getattr(before.fit.samples, name))
+            np.testing.assert_array_equal(getattr(after.data, name), getattr(before.data, name))
         np.testing.assert_equal(after.diagnostics, before.diagnostics)
         np.testing.assert_array_equal(after(Z), before(Z))
     return loaded
@@ -68,14 +68,14 @@ def test_blocks(path):
 def test_the_parts_of_a_block2gf(path):
     rows = [[Gf(mesh=MESH, data=matrix_gf().data[:, i, None, j, None]) for j in range(2)] for i in range(2)]
     loaded = assert_loads_the_same(solve(Block2Gf("ud", "ud", rows), solver="molecule"), path)
-    assert loaded["u", "d"].fit is loaded["d", "d"].fit
+    assert loaded["u", "d"].model is loaded["d", "d"].model
 
 
 def test_the_noise_correlations_of_tau_data(path):
     mesh = MeshImTime(5.0, "Fermion", 201)
     result = solve(Gf(mesh=mesh, data=-np.exp(-mesh.values()) / (1 + np.exp(-5))), solver="molecule")
-    whitened = assert_loads_the_same(result, path).fit.samples.noise
-    np.testing.assert_array_equal(whitened.transform, result.fit.samples.noise.transform)
+    whitened = assert_loads_the_same(result, path).data.noise
+    np.testing.assert_array_equal(whitened.transform, result.data.noise.transform)
 
 
 def test_a_k_mesh_with_a_failure_and_a_plugins_diagnostics(path, solvers):
@@ -92,7 +92,7 @@ def test_a_k_mesh_with_a_failure_and_a_plugins_diagnostics(path, solvers):
 
 def test_many_items_go_into_a_table(path, solvers):
     omega = MESH.values().imag
-    items = {("up", k): matsubara_samples(omega, 1 / (1j * omega - k / 10)) for k in range(40)}
+    items = {("up", k): data_on_frequencies(omega, 1 / (1j * omega - k / 10)) for k in range(40)}
     assert list(assert_loads_the_same(solve_many(items, Settings("one_level")), path)) == list(items)
     with h5py.File(path) as file:
         assert "table" in file["saved/here"]

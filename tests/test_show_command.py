@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -12,8 +11,8 @@ from matplotlib.figure import Figure
 from sample_gfs import MESH, TESTS, lattice_gf, levels, result_of, scalar_gf
 
 from triqs_prony import BlockGf, Gf, MeshReFreq, Uncertainty, load_result, read_gf, solve, solve_text, write_gf
-from triqs_prony.gf.source import Source
-from triqs_prony.results.overlay import Overlay
+from triqs_prony.inputs.containers import Source
+from triqs_prony.results.many import Overlay
 
 FIT = "--solver molecule"
 GRID = "--window -3 3 --n-w 301 --eta 0.1"
@@ -23,7 +22,7 @@ Z = np.linspace(-3, 3, 301) + 0.1j
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("triqs_prony.cli.picture.DOTS_PER_INCH", 20)
+    monkeypatch.setattr("triqs_prony.cli.outputs.DOTS_PER_INCH", 20)
     for key, shift in (("it9/G", 0.0), ("it10/G", 0.2)):
         write_gf("in.h5", key, scalar_gf(shift))
     write_gf("in.h5", "Sigma", Gf(mesh=MESH, data=2 + levels(MESH.values())))
@@ -42,8 +41,8 @@ def succeed(command):
 
 
 def forbid_fits(monkeypatch):
-    for name in ("batch.run_tasks", "bands.run_tasks"):
-        monkeypatch.setattr(f"triqs_prony.pipeline.{name}", lambda *_: pytest.fail("something was fitted"))
+    for name in ("pipeline.run_tasks", "uncertainty.run_tasks"):
+        monkeypatch.setattr(f"triqs_prony.{name}", lambda *_: pytest.fail("something was fitted"))
 
 
 def drawn(ax):
@@ -64,7 +63,7 @@ def test_show_repeats_the_report_and_the_grid_of_the_run(succeed, monkeypatch):
 
 def test_show_moves_the_band_to_another_grid_without_a_fit(succeed, monkeypatch):
     result = result_of([-0.5j], [1.0])
-    members = tuple(result_of([-0.5j], [weight]).fit.model for weight in (0.8, 1.3) * 19)  # two of 40 had failed
+    members = tuple(result_of([-0.5j], [weight]).model for weight in (0.8, 1.3) * 19)  # two of 40 had failed
     result.band = Uncertainty(np.array([0.0, 1, 5]), 0.0, 0.9, np.zeros(3), np.zeros(3), 0, 40, members, result)
     result.save("out.h5", "mine")
     forbid_fits(monkeypatch)
@@ -151,7 +150,7 @@ def test_a_key_that_fails_does_not_cost_the_others(command):
 
 def test_show_orders_iterations_by_number_and_repeats_warnings(succeed):
     result = result_of([-0.5j], [1.0])
-    result.fit = replace(result.fit, doubts=("doubt: look twice",))
+    result.doubts = ("doubt: look twice",)
     for key in ("result/G-10", "result/G-9", "other"):
         result.save("out.h5", key)
     out = succeed("show out.h5 --key result")

@@ -32,7 +32,7 @@ def test_every_shell_is_stored_and_nothing_else_changes(archive):
     results = continue_solid_dmft(archive, **OPTIONS)
     assert_holds(archive, "last_iter", 12)
     assert {key: value for key, value in contents(archive).items() if "last_iter/Sigma_Refreq_" not in key} == before
-    assert results[0]["up_0"].fit is results[0]["down_0"].fit is not results[0]["up_1"].fit
+    assert results[0]["up_0"].model is results[0]["down_0"].model is not results[0]["up_1"].model
     np.testing.assert_allclose(results[1].to_gf(**GRID)["ud_0"].data, shells(12)[1]["ud_0"](Z), atol=1e-4)
 
 
@@ -116,7 +116,7 @@ def test_hubbard_one_archive_gives_its_own_real_axis_sigma(shared_data, tmp_path
     (result,) = continue_solid_dmft(
         copy, solver="molecule", window=(-10, 10), n_w=501, eta=0.05, overwrite=True
     ).values()
-    assert len({block.fit for block in result.values()}) == 1
+    assert len({block.model for block in result.values()}) == 1
     exact, found = read_gf(original, key), read_gf(copy, key)
     assert found.indices == exact.indices
     for name, block in exact:

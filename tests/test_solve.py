@@ -129,7 +129,7 @@ def test_the_error_may_take_any_of_its_forms(solvers):
         (BlockGf(name_list=["a", "b"], block_list=as_gfs), 2 * sizes),
     ]:
         result = solve(BlockGf(name_list=["a", "b"], block_list=blocks), solver="one_level", error=error)
-        np.testing.assert_allclose(result["b"].fit.samples.error, expected)
+        np.testing.assert_allclose(result["b"].data.error, expected)
 
 
 def test_equal_items_are_continued_once(solvers):

@@ -10,11 +10,11 @@ from spectra import gaussians, matsubara, noisy, poles, projectors, semicircles,
 from text_files import read_samples, rows, save
 
 from triqs_prony import BlockGf, ContinuationWarning, Gf, InputError, MeshImTime, load_result, solve, solve_text
+from triqs_prony.core.model import PoleModel
+from triqs_prony.diagnostics import check_weight
 from triqs_prony.errors import severity_of
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.numerics.sampling.imaginary_time import tau_samples
-from triqs_prony.pipeline.sum_rules import check_weight
-from triqs_prony.records.settings import Settings
+from triqs_prony.inputs.times import data_on_times
+from triqs_prony.settings import Settings
 
 BETA = 20.0
 EVEN = np.linspace(0, 1, 201)
@@ -40,7 +40,7 @@ def in_time(name, t, beta=BETA, noise=1e-5):
 
 
 def sampled(name, t, given_beta=BETA):
-    return tau_samples(BETA * t, in_time(name, t), given_beta, FUNCTIONS[name][2])
+    return data_on_times(BETA * t, in_time(name, t), given_beta, FUNCTIONS[name][2])
 
 
 def kinds(doubts):
@@ -166,7 +166,7 @@ def test_the_jump_of_a_matrix_is_its_weight(statistic):
     residues = projectors([0.6, 0.8j], [0.5 + 0.3j, -0.4], [0.2, 0.7])
     kernel = -np.exp(-np.outer(BETA * EVEN, at)) / (1 + (1 if statistic == "Fermion" else -1) * np.exp(-BETA * at))
     residues *= 1 if statistic == "Fermion" else np.sign(at)[:, None, None]
-    samples = tau_samples(BETA * EVEN, np.tensordot(kernel, residues, 1), BETA, statistic)
+    samples = data_on_times(BETA * EVEN, np.tensordot(kernel, residues, 1), BETA, statistic)
     assert_allclose(samples.jump, residues.sum(axis=0), atol=1e-12)
     assert check_weight(samples, PoleModel.decaying(at, residues), Settings()) == []
     residues[0] += [[0, 0.5], [0.5, 0]]  # which leaves the trace alone
@@ -189,7 +189,7 @@ def test_the_weight_of_a_gf_is_checked_and_its_jump_saved(tmp_path):
     result = solve(g_tau, "molecule")
     assert result.warnings == ()
     result.save(tmp_path / "result.h5")
-    assert_array_equal(load_result(tmp_path / "result.h5").fit.samples.jump, result.fit.samples.jump)
+    assert_array_equal(load_result(tmp_path / "result.h5").data.jump, result.data.jump)
 
 
 @pytest.mark.parametrize("count", [1, 40], ids=["list", "table"])
@@ -197,7 +197,7 @@ def test_what_the_ends_show_survives_saving(tmp_path, count):
     g_tau = Gf(mesh=MeshImTime(BETA, "Fermion", 41), data=in_time("metal", EVEN[::5]))
     result = quietly(solve, BlockGf(name_list=list(map(str, range(count))), block_list=[g_tau] * count), "molecule")
     result.save(tmp_path / "result.h5")
-    before, after = result["0"].fit.samples, load_result(tmp_path / "result.h5")["0"].fit.samples
+    before, after = result["0"].data, load_result(tmp_path / "result.h5")["0"].data
     assert_array_equal(after.jump, before.jump)
     assert after.jump_tolerance == before.jump_tolerance > 0 and after.time_gap is after.assumed_beta is None
 
@@ -205,12 +205,12 @@ def test_what_the_ends_show_survives_saving(tmp_path, count):
 def test_the_gap_the_assumed_beta_and_the_severity_survive_saving(tmp_path):
     def reloaded(content, **keywords):
         from_text(tmp_path, content, beta=BETA, statistic="Fermion", **keywords).save(tmp_path / f"{len(content)}.h5")
-        return load_result(tmp_path / f"{len(content)}.h5").fit
+        return load_result(tmp_path / f"{len(content)}.h5")
 
     fit = reloaded(rows(BETA * EVEN[:-3], in_time("hybridization", EVEN[:-3])))
-    assert fit.samples.time_gap == pytest.approx(0.015) == severity_of(fit.doubts[0])
+    assert fit.data.time_gap == pytest.approx(0.015) == severity_of(fit.doubts[0])
     values = poles([-1, 0.5], [0.4, 0.6])(1j * OMEGA)
-    assert reloaded(rows(np.arange(60), values.real, values.imag), columns="n,re,im").samples.assumed_beta == BETA
+    assert reloaded(rows(np.arange(60), values.real, values.imag), columns="n,re,im").data.assumed_beta == BETA
 
 
 @pytest.mark.parametrize(("statistic", "beta", "last"), [("Boson", 1000, 7), ("Fermion", 300, 7), ("Fermion", 300, 3)])

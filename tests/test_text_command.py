@@ -17,7 +17,7 @@ from triqs_prony import (
     write_text,
 )
 from triqs_prony.cli.main import build_parser, main
-from triqs_prony.io.text.layouts import FORMATS, ROLES
+from triqs_prony.io.text.columns import FORMATS, ROLES
 
 G = green()
 MESH = MeshReFreq(-4, 4, 41)

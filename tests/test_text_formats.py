@@ -20,7 +20,8 @@ from text_files import (
 )
 
 from triqs_prony import InputError, solve_text
-from triqs_prony.io.text import decoding, read_text
+from triqs_prony.io.text import table as decoding
+from triqs_prony.io.text.reader import read_text
 
 G, G_L, INDEX = green(), green_legendre(), np.arange(60)
 ORDERS = np.arange(len(G_L))

@@ -19,7 +19,7 @@ from text_files import (
 )
 
 from triqs_prony import BlockGf, Gf, InputError, MeshImFreq, load_result, solve, solve_text
-from triqs_prony.io.text import read_text
+from triqs_prony.io.text.reader import read_text
 
 EVEN = np.array([-0.9, -0.2, 0.2, 0.9]), np.array([0.3, 0.2, 0.2, 0.3])
 HALF = TAU[:151]

@@ -17,7 +17,7 @@ from text_files import (
 )
 
 from triqs_prony.errors import InputError
-from triqs_prony.io.text import read_text
+from triqs_prony.io.text.reader import read_text
 
 G, SYMMETRIC, CHI, G_TAU = green(), symmetric_green(), susceptibility(), green_tau()
 REAL = np.linspace(-4, 4, 301)
@@ -27,7 +27,7 @@ SOLVER_HEADER = "# nf=0.99 mu=1 T=0.08 TrSigmaG=0.16 Epot=0.16 Ekin=-0.25 mom=[]
 
 def only(text):
     (item,) = text.blocks.values()
-    return item.samples()
+    return item.to_data()
 
 
 def assumptions(samples):
@@ -176,14 +176,14 @@ def test_s_oo_is_added_back(tmp_path, listed):
     header = f"# s_oo= {listed}\n# Edc= [25.0, 25.0]\n"
     text = read_text(save(tmp_path, header + rows(OMEGA, G.real, G.imag, 2 * G.real, 2 * G.imag)))
     assert text.self_energy and list(text.blocks) == ["0", "1"]
-    np.testing.assert_array_equal(values_of(text.blocks["0"].samples()), G + 25.5)
-    np.testing.assert_array_equal(values_of(text.blocks["1"].samples()), 2 * G - 1.25)
+    np.testing.assert_array_equal(values_of(text.blocks["0"].to_data()), G + 25.5)
+    np.testing.assert_array_equal(values_of(text.blocks["1"].to_data()), 2 * G - 1.25)
 
 
 def test_s_oo_with_decimal_commas_errors_and_skipped_orbitals(tmp_path):
     content = "# s_oo= [25.5; -1.25]\n" + rows(OMEGA, G.real, G.imag, G.real, G.imag, 0, 0, 3e-4, 4e-4, separator=";")
     path = save(tmp_path, content.replace(".", ","))
-    np.testing.assert_allclose(read_text(path).blocks["1"].samples().error, 5e-4)
+    np.testing.assert_allclose(read_text(path).blocks["1"].to_data().error, 5e-4)
     second = only(read_text(path, columns="omega,skip,skip,re,im,skip,skip,skip,skip"))
     np.testing.assert_array_equal(values_of(second), G - 1.25)
 
@@ -197,15 +197,15 @@ def test_a_wrong_s_oo_is_refused(tmp_path, listed):
 def test_iqist_orbitals_become_blocks(tmp_path):
     content = "".join(rows(k, OMEGA, G.real + k, G.imag, 0, 0) + " \n \n" for k in (1, 2))
     text = read_text(save(tmp_path, content))
-    assert text.self_energy and list(text.blocks) == ["1", "2"] and not text.blocks["2"].samples().noise.is_given
-    np.testing.assert_array_equal(values_of(text.blocks["2"].samples()), G + 2)
+    assert text.self_energy and list(text.blocks) == ["1", "2"] and not text.blocks["2"].to_data().noise.is_given
+    np.testing.assert_array_equal(values_of(text.blocks["2"].to_data()), G + 2)
     with pytest.raises(InputError, match="ends in line 100 has 38 rows"):
         read_text(save(tmp_path, "".join(content.splitlines(keepends=True)[:100])))
 
 
 def test_functions_one_below_the_other_become_blocks(tmp_path):
     text = read_text(save(tmp_path, rows(OMEGA, G.real, G.imag) + "\n" + rows(OMEGA, -G.real, G.imag)))
-    np.testing.assert_array_equal(values_of(text.blocks["1"].samples()), -G.conj())
+    np.testing.assert_array_equal(values_of(text.blocks["1"].to_data()), -G.conj())
 
 
 CENTRES = (TAU[1:] + TAU[:-1]) / 2
@@ -231,7 +231,7 @@ UNEVEN = BETA * np.sin(np.linspace(0, np.pi / 2, 120)) ** 2
 )
 def test_time_layouts(tmp_path, content, keywords):
     for item in read_text(save(tmp_path, content), **keywords).blocks.values():
-        samples = item.samples()
+        samples = item.to_data()
         assert samples.statistic == "Fermion" and not assumptions(samples)
         np.testing.assert_allclose(samples.omega[:5], OMEGA[:5], rtol=1e-9)
         np.testing.assert_allclose(values_of(samples)[:5], G[:5], atol=2e-5)
@@ -264,7 +264,7 @@ def test_assumptions_about_time_data_are_doubted(tmp_path):
 )
 def test_real_files(shared_data, name, beta, blocks, self_energy, first):
     text = read_text(shared_data / "text" / name)
-    samples = next(iter(text.blocks.values())).samples()
+    samples = next(iter(text.blocks.values())).to_data()
     assert (len(text.blocks), text.self_energy, samples.statistic) == (blocks, self_energy, "Fermion")
     assert samples.omega[0] == pytest.approx(np.pi / float(beta), rel=1e-9)
     assert first is None or values_of(samples)[0] == pytest.approx(first, rel=1e-12)

@@ -7,7 +7,9 @@ import pytest
 from text_files import OMEGA, green, read_samples, rows, save
 
 from triqs_prony.errors import InputError
-from triqs_prony.io.text import decoding, is_text, read_text
+from triqs_prony.io.text import table as decoding
+from triqs_prony.io.text.reader import read_text
+from triqs_prony.io.text.table import is_text
 
 G = green()
 CLEAN = rows(OMEGA, G.real, G.imag)

@@ -5,8 +5,8 @@ import pytest
 from sample_gfs import MESH, POLES, WEIGHTS, lattice_gf, levels, matrix_gf, one_level, scalar_gf
 
 from triqs_prony import BlockGf, ContinuationWarning, Gf, InputError, SolverError, load_result, solve
-from triqs_prony.numerics.core import bands
-from triqs_prony.numerics.core.model import PoleModel
+from triqs_prony.core.model import PoleModel
+from triqs_prony.results import bands
 
 FEW = {"members": 5, "level": 0.6}
 

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -12,9 +11,9 @@ from sample_gfs import result_of, scalar_gf
 from workflow_files import write_solid_dmft
 
 from triqs_prony import BlockResult, ContinuationWarning, Result, Uncertainty, read_gf, write_gf
-from triqs_prony.numerics.core.model import PoleModel
-from triqs_prony.records.settings import Settings
-from triqs_prony.workflows.common import Job
+from triqs_prony.core.model import PoleModel
+from triqs_prony.settings import Settings
+from triqs_prony.workflows.job import Job
 
 pytestmark = pytest.mark.filterwarnings("error::triqs_prony.ContinuationWarning")
 
@@ -181,10 +180,10 @@ def test_a_heavy_level_is_broadened_and_the_worst_block_is_named():
 
 
 def test_each_orbital_of_a_matrix_counts():
-    fit = sigma_of([-1j, 2.345], [0, 0]).fit
+    fit = sigma_of([-1j, 2.345], [0, 0])
     residues = fit.model.residues * np.diag([1, 0])
     residues[2:, 1, 1] = 1, 0.015
-    result = Result(replace(fit, model=PoleModel.decaying(fit.model.poles, residues)), Settings(self_energy=True))
+    result = Result(PoleModel.decaying(fit.poles, residues), fit.data, fit.settings, fit.static_term)
     omega, spectrum = written(result.to_gf())
     assert np.interp(0, omega, spectrum[:, 0, 0]) == pytest.approx(result.spectral_function(0, 0)[0, 0].real, rel=0.02)
 
@@ -206,7 +205,7 @@ def test_a_broadening_that_was_asked_for_is_no_error():
 def test_the_window_of_a_workflow_ignores_faint_poles():
     result = blocks_of([sigma_of([250.0], [0.03]), sigma_of([-300 - 200j], [0.2])])
     for one in result.values():
-        one.fit.diagnostics["total_weight"] = one.residues.sum().real
+        one.diagnostics["total_weight"] = one.residues.sum().real
     mesh, values = Job(None, None, None, False, True).on_real_axis(result)
     assert mesh.w_max < 20 and values["b0"][len(mesh) // 2] == pytest.approx(result["b0"](0), rel=1e-9)
 
@@ -235,7 +234,7 @@ def test_the_plot_shows_what_to_gf_gives(figures, choices, has_band):
     if has_band:
         mesh, eta = result.default_grid()
         zeros = np.zeros(len(mesh))
-        result.band = Uncertainty(mesh.values(), eta, 0.9, zeros, zeros, 0, 2, (result.fit.model,) * 2, result)
+        result.band = Uncertainty(mesh.values(), eta, 0.9, zeros, zeros, 0, 2, (result.model,) * 2, result)
     assert_shows(result.plot(**choices).axes[0], result.to_gf(**choices), spectrum_of)
 
 

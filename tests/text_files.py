@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import spherical_in
 
-from triqs_prony.io.text import read_text
+from triqs_prony.io.text.reader import read_text
 
 BETA = 12.5
 POLES, WEIGHTS = np.array([-1.3, -0.2, 0.9]), np.array([0.2, 0.45, 0.35])
@@ -47,7 +47,7 @@ def rows(*columns, fmt="%.16e", separator=" "):
 def read_samples(path, **keywords):
     """The one function of a file."""
     (item,) = read_text(path, **keywords).blocks.values()
-    return item.samples()
+    return item.to_data()
 
 
 def save(folder, content, name="data.dat"):

@@ -3,9 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .compatibility import install_hook as _install_hook
 from .errors import ContinuationWarning, InputError, SolverError
-from .old_pickles import serve_old_modules as _serve_old_modules
-from .results.hdf_archive import register_with_triqs as _register_with_triqs
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -14,8 +13,9 @@ if TYPE_CHECKING:
     from . import uncertainty as uncertainty
     from . import workflows as workflows
     from .api import set_from_prony, solve, solve_arrays, solve_times
-    from .gf.containers import Block2Gf, BlockGf, Gf
-    from .gf.meshes import (
+    from .inputs.bins import Bins
+    from .inputs.containers import Block2Gf, BlockGf, Gf
+    from .inputs.meshes import (
         MeshBrZone,
         MeshDLR,
         MeshDLRImFreq,
@@ -28,13 +28,12 @@ if TYPE_CHECKING:
     )
     from .io.gf_reader import read_gf
     from .io.gf_writer import write_gf
-    from .io.text import write_text
-    from .numerics.sampling.bins import Bins
-    from .results.blocks import BlockResult, LatticeResult
+    from .io.text.writer import write_text
+    from .results.fitted import Uncertainty
     from .results.loading import load_result
-    from .results.single import Result
-    from .solvers import available_solvers, register_solver
-    from .uncertainty import Uncertainty
+    from .results.many import BlockResult, LatticeResult
+    from .results.result import Result
+    from .solvers.interface import available_solvers, register_solver
     from .workflows.text import solve_text
 
 __all__ = [
@@ -74,17 +73,17 @@ __all__ = [
 
 # Names load on first use, so that the command line starts without numpy, scipy or h5py.
 _HOMES = {
-    "gf.containers": ["Gf", "BlockGf", "Block2Gf"],
-    "gf.meshes": [name for name in __all__ if name.startswith("Mesh")],
+    "inputs.containers": ["Gf", "BlockGf", "Block2Gf"],
+    "inputs.meshes": [name for name in __all__ if name.startswith("Mesh")],
     "io.gf_reader": ["read_gf"],
     "io.gf_writer": ["write_gf"],
     "io.text": ["write_text"],
-    "results.single": ["Result"],
-    "results.blocks": ["BlockResult", "LatticeResult"],
+    "results.result": ["Result"],
+    "results.many": ["BlockResult", "LatticeResult"],
     "results.loading": ["load_result"],
     "solvers": ["available_solvers", "register_solver"],
     "api": ["solve", "solve_arrays", "solve_times", "set_from_prony"],
-    "numerics.sampling.bins": ["Bins"],
+    "inputs.bins": ["Bins"],
     "uncertainty": ["Uncertainty"],
     "workflows.text": ["solve_text"],
 }
@@ -105,5 +104,4 @@ def __dir__() -> list[str]:
     return __all__
 
 
-_register_with_triqs()
-_serve_old_modules()
+_install_hook()

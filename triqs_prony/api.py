@@ -1,5 +1,6 @@
 """From a Green's function or arrays to a result."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,36 +9,28 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError, warn
-from .gf.containers import Block2Gf, BlockGf, Gf, GfLike
-from .gf.item import Item
-from .gf.items import Block, join_blocks, split_blocks
-from .gf.knowledge import check_one_noise, moments_of, spreads_of
-from .gf.libraries import library_of
-from .gf.live import as_builtin
-from .gf.meshes import MeshProduct, SimpleMesh
-from .gf.sampling import Frequencies, Times
-from .keywords import ArrayKeywords, ByBlock, FillKeywords, Groups, SolveKeywords, StandardError
-from .numerics.core.arrays import trace
-from .numerics.core.data import Data, Spread
-from .numerics.sampling.bins import Bins, mean_and_spread
-from .numerics.sampling.folding import checked_statistic
-from .numerics.sampling.input_arrays import checked_numbers
-from .parallel.ranks import Communicator, is_root, together
-from .parallel.tasks import check_parallel
-from .pipeline.batch import fit_all
-from .records.failure import Failure
-from .records.fit import Fit
-from .records.places import INDEX_PAIRS, MATRIX, SCALAR, IndexPairs, Part, label_of, shape_of_part
-from .records.settings import Settings
-from .results.blocks import AnyResult, Block2Result, BlockResult, LatticeBlocks, LatticeResult
-from .results.filling import check_fillable, fill
-from .results.real_axis import check_grid
-from .results.single import Result
-from .validation import check_input_shape
+from .core.arrays import trace
+from .core.data import Data, Spread
+from .errors import Failure, InputError, warn
+from .inputs.bins import Bins, mean_and_spread
+from .inputs.containers import AnyGf, Block2Gf, BlockGf, Gf, GfLike, as_builtin, blocks_of
+from .inputs.frequencies import checked_statistic
+from .inputs.item import Frequencies, Item, Times
+from .inputs.meshes import MeshProduct, SimpleMesh, components_of
+from .inputs.splitting import Block, check_one_noise, frequency_axis, join_blocks, moments_of, split_blocks, spreads_of
+from .inputs.triqs import builtin_mesh, library_of, real_frequencies
+from .parallel import Communicator, check_parallel, is_root, together
+from .pipeline import fit_all
+from .results.fitted import INDEX_PAIRS, MATRIX, SCALAR, Fitted, IndexPairs, Part, label_of, shape_of_part
+from .results.grid import check_grid
+from .results.many import AnyResult, Block2Result, BlockResult, LatticeBlocks, LatticeResult
+from .results.result import Result
+from .settings import ArrayKeywords, ByBlock, FillKeywords, Groups, Settings, SolveKeywords, StandardError
+from .validation import check_input_shape, checked_numbers
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
 
 PADE_KEYWORDS = {"freq_offset": "eta", "n_points": "n_iw"}
 PART_OF_RANK = {0: SCALAR, 2: MATRIX, 4: INDEX_PAIRS}
@@ -157,7 +150,7 @@ def solve_arrays(
     if shape and shape[:1] == getattr(omega, "shape", ()):
         check_input_shape(shape[0], shape[1:])
     item = _item_on(Frequencies(checked_numbers("omega", omega), statistic), values, error, covariance, moments)
-    return solve_samples(item, settings, scalar=item.data.ndim == 1)
+    return solve_one(item, settings, scalar=item.data.ndim == 1)
 
 
 def solve_times(
@@ -187,7 +180,7 @@ def solve_times(
     mean = trace(item.data) if item.data.ndim == 3 and item.data.shape[1] == item.data.shape[2] else item.data
     if checked_statistic(statistic) == "Fermion" and not settings.signed and mean.real.sum() > 0:
         item = replace(item, data=-item.data)
-    return solve_samples(item, settings, scalar=item.data.ndim == 1)
+    return solve_one(item, settings, scalar=item.data.ndim == 1)
 
 
 def _item_on(mesh: Frequencies | Times, values: ArrayLike | Bins, error: Any, covariance: Any, moments: Any) -> Item:
@@ -227,12 +220,12 @@ def set_from_prony(
     return result
 
 
-def solve_samples(
-    samples: Data | Item, settings: Settings, *, scalar: bool = False, comm: Communicator | None = None
+def solve_one(
+    data: Data | Item, settings: Settings, *, scalar: bool = False, comm: Communicator | None = None
 ) -> Result:
     """Continue one function that is no Gf."""
-    (fit,) = fit_all([samples], settings, 1, comm)
-    return _checked(_result(fit, samples, settings, SCALAR if scalar else MATRIX, None), comm)
+    (fit,) = fit_all([data], settings, 1, comm)
+    return _checked(_result(fit, data, SCALAR if scalar else MATRIX, None), comm)
 
 
 def solve_many(
@@ -248,9 +241,7 @@ def solve_many(
     if not items:
         raise InputError("there is nothing to continue; give at least one function")
     fits = fit_all(list(items.values()), settings, workers, comm)
-    results = (
-        _result(*pair, settings, SCALAR if scalar else MATRIX, None) for pair in zip(fits, items.values(), strict=True)
-    )
+    results = (_result(*pair, SCALAR if scalar else MATRIX, None) for pair in zip(fits, items.values(), strict=True))
     shapes = {key: () if scalar else _target_shape(item) for key, item in items.items()}
     return _checked(BlockResult(dict(zip(items, results, strict=True)), settings, shapes), comm)
 
@@ -267,7 +258,7 @@ def _solve_blocks(
     results, shapes = {}, {}
     for name, (block, part) in blocks.items():
         shapes[name] = shape_of_part(block.items[0].data.shape[1:] or (1, 1), part)
-        points = [_result(next(fits), item, settings, part, library) for item in block.items]
+        points = [_result(next(fits), item, part, library) for item in block.items]
         results[name] = (
             points[0]
             if block.zone is None
@@ -276,16 +267,14 @@ def _solve_blocks(
     return results[None] if None in results else BlockResult(results, settings, shapes, library)
 
 
-def _result(
-    fit: Fit | Failure, item: Data | Item, settings: Settings, part: Part, library: str | None
-) -> Result | Failure:
+def _result(fit: Fitted | Failure, item: Data | Item, part: Part, library: str | None) -> Result | Failure:
     if isinstance(fit, Failure):
         return fit
     size = _target_shape(item)[0]
-    if len(fit.static) > size:  # an element with a complex spectrum was fitted beside its partner
+    if len(fit.static_term) > size:  # an element with a complex spectrum was fitted beside its partner
         corner = slice(size), slice(size, None)
         part = (0, 1) if part == SCALAR else IndexPairs(corner) if isinstance(part, IndexPairs) else corner
-    return Result(fit, settings, part, library)
+    return Result.of(fit, library, part=part)
 
 
 def _target_shape(item: Data | Item) -> tuple[int, ...]:
@@ -305,3 +294,42 @@ def _checked(result: Any, comm: Communicator | None) -> Any:
         for message in result.warnings:
             warn(message)
     return result
+
+
+# Write a continuation into a real-frequency Green's function that the caller has made.
+
+
+def check_fillable(g_w: Any, g_iw: AnyGf) -> None:
+    """Refuse, before any fit, a target whose blocks, momenta or shapes are not those of the source."""
+    targets, sources = blocks_of(g_w), blocks_of(g_iw)
+    if set(targets) != set(sources):
+        found, wanted = ("no blocks" if None in names else f"the blocks {list(names)}" for names in (targets, sources))
+        raise InputError(f"g_w has {found}, but g_iw has {wanted}; give both the same blocks")
+    for name, target in targets.items():
+        source, components = sources[name], components_of(target.mesh)
+        axis = frequency_axis(target.mesh)
+        if not type(components[axis]).__name__.startswith("MeshReFreq"):
+            raise InputError(f"g_w is on a {type(components[axis]).__name__}; give the real-frequency Gf first")
+        if axis != frequency_axis(source.mesh) or _momenta(target.mesh) != _momenta(source.mesh):
+            raise InputError("g_w and g_iw differ in their k mesh or in the order of their axes; give both the same")
+        shape = target.data.shape[len(components) :]
+        if shape != source.target_shape and not math.prod(shape) == math.prod(source.target_shape) == 1:
+            raise InputError(f"g_w has the target shape {shape}, but g_iw {source.target_shape}; give both the same")
+        if not np.iscomplexobj(target.data) or not target.data.flags.writeable:
+            raise InputError("the data of g_w is real or read-only; give it a complex array that can be written")
+
+
+def fill(g_w: Any, result: Any, eta: float | None) -> None:
+    targets = blocks_of(g_w)
+    meshes = {name: components_of(target.mesh)[frequency_axis(target.mesh)] for name, target in targets.items()}
+    grids = [real_frequencies(mesh) for mesh in meshes.values()]
+    if all(np.array_equal(grid, grids[0]) for grid in grids):
+        values = result.values_on(grids[0], eta)
+    else:
+        values = {name: result[name].values_on(grid, eta)[None] for name, grid in zip(targets, grids, strict=True)}
+    for name, target in targets.items():
+        target.data[...] = values[name].reshape(target.data.shape)
+
+
+def _momenta(mesh: Any) -> list[tuple[int, ...]]:
+    return [builtin_mesh(part).dims for axis, part in enumerate(components_of(mesh)) if axis != frequency_axis(mesh)]

@@ -1,7 +1,11 @@
-"""What the package raises and warns with."""
+"""What the package raises and warns with, and what is left of a task that failed."""
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 
 class InputError(ValueError):
@@ -46,3 +50,26 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ContinuationWarning, stacklevel=level)
+
+
+@contextmanager
+def naming(name: str, is_named: bool) -> Iterator[None]:
+    """Where there are several results, warnings say which one they are about."""
+    caught: list[Any] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    finally:
+        for warning in caught:
+            warnings.warn(f"{name}: " * is_named + str(warning.message), warning.category, stacklevel=1)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a task gave no value."""
+
+    reason: str
+    bad_input: bool = False
+
+    def error(self, prefix: str = "") -> Exception:
+        return (InputError if self.bad_input else SolverError)(prefix + self.reason)

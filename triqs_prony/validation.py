@@ -1,13 +1,16 @@
-"""Check the plain numbers that a user gives, and the size of input and output before anything is allocated."""
+"""Check the numbers and arrays that a user gives, and the size of input and output before anything is allocated."""
 
+import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from .core.arrays import Array
 from .errors import InputError
 
 Window: TypeAlias = Sequence[float] | NDArray[np.floating]
@@ -23,12 +26,14 @@ COMPLEX_BYTES = 16
 
 
 def checked_count(name: str, value: object, least: int = 1) -> int:
+    """The value as an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give an integer of at least {least}")
     return int(value)
 
 
 def checked_window(window: object) -> tuple[float, float]:
+    """Its two ends, the lower one first."""
     ends = list(window) if isinstance(window, (tuple, list)) or np.ndim(window) == 1 else []  # type: ignore[call-overload,arg-type]
     if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not math.isfinite(ends[1] - ends[0]):
         raise InputError(f"the window is {window!r}; give two finite energies, the lower one first")
@@ -39,12 +44,14 @@ def checked_window(window: object) -> tuple[float, float]:
 
 
 def checked_eta(eta: object) -> float:
+    """The broadening as a float."""
     if not isinstance(eta, Real) or not 0 <= float(eta) < math.inf:
         raise InputError(f"eta is {eta!r}; give a broadening of zero or more")
     return float(eta)
 
 
 def checked_beta(beta: object) -> float:
+    """The inverse temperature as a float."""
     if not isinstance(beta, Real) or not 0 < float(beta) < math.inf:
         raise InputError(f"beta is {beta!r}; give a positive, finite inverse temperature")
     return float(beta)
@@ -63,10 +70,12 @@ def check_input_shape(n_points: int, target_shape: tuple[int, ...] = (), n_k: in
 
 
 def check_input_size(n_values: int) -> None:
+    """Refuse more values than fit in memory."""
     _check_bytes("input", n_values, "keep fewer frequencies, or continue a part of it at a time")
 
 
 def check_output_size(n_w: int, values_per_frequency: int = 1) -> None:
+    """Refuse a real grid that is too large."""
     if n_w > MAX_REAL_FREQUENCIES:
         raise InputError(
             f"n_w (--n-w) is {n_w:,}, past the limit of {MAX_REAL_FREQUENCIES:,}; a few thousand resolve most spectra"
@@ -78,3 +87,51 @@ def _check_bytes(what: str, n_values: int, remedy: str) -> None:
     if n_values * COMPLEX_BYTES > MAX_BYTES:
         size = n_values * COMPLEX_BYTES / 2**30
         raise InputError(f"the {what} would take {size:,.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB; {remedy}")
+
+
+def checked_numbers(name: str, given: ArrayLike) -> Array:
+    """`given` as an array of finite numbers. `name` is what messages call it."""
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has masked entries; remove those points")
+    try:
+        array = np.asarray(given)
+    except (TypeError, ValueError) as problem:
+        raise InputError(f"{name} is not an array of numbers ({problem}); give one") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} holds {array.dtype} entries; give an array of numbers")
+    if not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+        raise InputError(
+            f"{name} holds NaN or infinity in {len(bad)} entries, first at index {bad[0][0]}; "
+            "remove those points or check the run that made them"
+        )
+    return array
+
+
+def checked_error(given: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """One positive error for each point of values with this shape."""
+    error = checked_numbers("error", given)
+    if error.shape not in ((), shape[:1], shape):
+        raise InputError(f"error has shape {error.shape}; give a number, or shape {shape[:1]} or {shape}")
+    if np.any(error.real < 0) or np.any(error.imag < 0):
+        raise InputError("error is negative; give positive standard errors, or leave it out to have it estimated")
+    size = np.abs(error).astype(float)
+    if size.ndim == 3:  # elements that were not measured carry error 0
+        size = np.sqrt((size**2).sum(axis=(1, 2)) / np.maximum(np.count_nonzero(size, axis=(1, 2)), 1))
+    if np.any(size == 0):
+        raise InputError("error is zero; give positive standard errors, or leave it out to have it estimated")
+    return np.broadcast_to(size, shape[:1]).copy()
+
+
+def content_digest(parts: Iterable[Any]) -> bytes:
+    """A hash of arrays, dataclasses of them and plain values, the same in every process."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
+        elif is_dataclass(part):
+            values = (getattr(part, field.name) for field in fields(part))
+            digest.update(type(part).__name__.encode() + content_digest(values))
+        else:
+            digest.update(f"{part!r},".encode())
+    return digest.digest()

@@ -12,7 +12,8 @@ HEADINGS = ("key", "mesh", "beta", "statistic", "blocks")
 RESULT_HEADINGS = ("saved result", "solver", "holds", "read from")
 
 
-def add_parser(subparsers: Any) -> None:
+def add_ls(subparsers: Any) -> None:
+    """Add the subcommand `ls`."""
     summary = "list the Green's functions and saved results of an archive"
     parser = subparsers.add_parser("ls", help=summary, description=f"L{summary[1:]}.")
     parser.add_argument("archive", metavar="ARCHIVE", help="a TRIQS archive, or a file of w2dynamics")
@@ -38,7 +39,7 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _describe_result(group: Any) -> tuple[str, str, str]:
-    from ..io.saved_records import read_source
+    from ..io.saved import read_source
     from ..results.loading import header_of
 
     try:

@@ -8,16 +8,18 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any, NoReturn
 
 from ..errors import ContinuationWarning, InputError, SolverError
 from ..version import __version__
-from . import mpi, outputs
-from .stopping import SIGNALLED, Stopped, stopping_on_signals
-from .streams import speaking
+from .ls import add_ls
+from .outputs import writes_nothing
+from .process import SIGNALLED, Stopped, connect, speaking, stopping_on_signals
+from .run import add_run
+from .show import add_show
+from .workflows import add_dcore, add_green, add_solid_dmft
 
-SUBCOMMANDS = ("run", "show", "ls", "solid_dmft", "dcore", "green")
+SUBCOMMANDS = (add_run, add_show, add_ls, add_solid_dmft, add_dcore, add_green)
 FAILED = 1
 BAD_INPUT = 2
 
@@ -41,19 +43,20 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"triqs-prony {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in SUBCOMMANDS:
-        import_module(f".{name}", __package__).add_parser(subparsers)
+    for add_subcommand in SUBCOMMANDS:
+        add_subcommand(subparsers)
     for name, subparser in subparsers.choices.items():
         subparser.set_defaults(subcommand=name)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     comm = None
     with speaking(), _plain_warnings():
         try:
             with stopping_on_signals():
-                comm = mpi.connect()
+                comm = connect()
                 return _run(argv, comm)
         except InputError as problem:
             return _complain(problem, BAD_INPUT)
@@ -88,7 +91,7 @@ def _run(argv: Sequence[str] | None, comm: Any) -> int:
 
 
 def _only_prints(args: argparse.Namespace) -> bool:
-    return args.subcommand == "ls" or (args.subcommand in ("run", "show") and outputs.writes_nothing(args))
+    return args.subcommand == "ls" or (args.subcommand in ("run", "show") and writes_nothing(args))
 
 
 def _status_of_report(failure: OSError | None, only_prints: bool) -> int:

@@ -6,8 +6,11 @@ from typing import Any
 
 from ..errors import InputError, SolverError
 
+TEXT_OPTIONS = ("format", "columns", "beta", "statistic")
+
 
 def add_file_and_keys(parser: argparse.ArgumentParser, metavar: str, file_help: str, key_help: str) -> None:
+    """Add the file to read, and --key."""
     # In `--key G in.h5` argparse takes the file for a key, and `file_and_keys` gives it back.
     parser.add_argument("input", metavar=metavar, help=file_help).required = False
     parser.add_argument("--key", nargs="+", action="append", help=key_help)
@@ -33,6 +36,7 @@ def plain_key(key: str) -> str:
 
 
 def add_solver_options(parser: argparse.ArgumentParser, self_energy: bool = True) -> None:
+    """Add the flags of the fit."""
     group = parser.add_argument_group("the fit")
     group.add_argument(
         "--solver",
@@ -70,6 +74,7 @@ def add_symmetry_options(parser: argparse.ArgumentParser) -> Any:
 
 
 def add_knowledge_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for what the user knows of the function."""
     group = add_symmetry_options(parser)
     group.add_argument(
         "--moments", metavar="KEY", help="the key of the tail's coefficients in the input, such as Sigma_moments"
@@ -85,6 +90,7 @@ def add_knowledge_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_grid_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of the real axis."""
     group = parser.add_argument_group("the real axis")
     group.add_argument(
         "--window", type=float, nargs=2, metavar=("LO", "HI"), help="the frequency range (default: holds the spectrum)"
@@ -94,15 +100,18 @@ def add_grid_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_band_options(parser: argparse.ArgumentParser) -> None:
+    """Add --uncertainty and its seed."""
     parser.add_argument("--uncertainty", action="store_true", help="add a 90%% band, and errors in the report")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of that band (default: 0)")
 
 
 def add_force_option(parser: argparse.ArgumentParser) -> None:
+    """Add --force."""
     parser.add_argument("--force", action="store_true", help="replace output that already exists")
 
 
 def settings_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `Settings`, as far as the subcommand has them."""
     names = ("solver", "self_energy", "n_iw", "max_poles", "gap", "refine", "symmetric", "static", "signed")
     return {name: getattr(args, name) for name in names if hasattr(args, name)}
 
@@ -110,10 +119,10 @@ def settings_keywords(args: argparse.Namespace) -> dict[str, Any]:
 def solver_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `solve`."""
     keywords = settings_keywords(args) | {"workers": args.workers, "comm": args.comm}
-    return keywords | ({"equivalent": groups} if (groups := equivalent_groups(args)) else {})
+    return keywords | ({"equivalent": groups} if (groups := equivalent_option(args)) else {})
 
 
-def equivalent_groups(args: argparse.Namespace) -> str | list[list[str]] | None:
+def equivalent_option(args: argparse.Namespace) -> str | list[list[str]] | None:
     """--equivalent as the keyword of `solve`. Commas join names into groups; without any, all names form one."""
     given = getattr(args, "equivalent", None)
     if given is None:
@@ -142,3 +151,30 @@ def raise_for_failures(result: Any, output: str = "the output") -> None:
     if failed := len(getattr(result, "failures", ())):
         items = "1 item was not continued, and is" if failed == 1 else f"{failed} items were not continued, and are"
         raise SolverError(f"{items} NaN in {output}")
+
+
+def add_text_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that describe a text file."""
+    group = parser.add_argument_group("text files", "What is not given is inferred where the data decides it.")
+    group.add_argument(
+        "--format",
+        metavar="CODE",
+        help="the code that wrote INPUT: alps, acflow, ana_cont, dcore, edmft, iqist, comctqmc, omegamaxent "
+        "or triqs_maxent",
+    )
+    group.add_argument(
+        "--columns",
+        metavar="ROLES",
+        help="each column's role, as in omega,re,im,err: omega, tau, n, l, re, im, value, err, err_re, err_im, "
+        "orbital or skip",
+    )
+    group.add_argument("--beta", type=float, help="the inverse temperature")
+    group.add_argument("--statistic", metavar="NAME", help="Fermion or Boson")
+    group.add_argument("--text", metavar="FILE", help="also write the spectrum as plain columns")
+
+
+def refuse_text_options(args: argparse.Namespace) -> None:
+    """Refuse those flags for an archive."""
+    for name in TEXT_OPTIONS:
+        if getattr(args, name) is not None:
+            raise InputError(f"--{name} describes a text file, and {args.input} is none; leave it out")

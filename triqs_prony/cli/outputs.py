@@ -1,23 +1,22 @@
-"""What `run` and `show` write: an archive, plain columns and a picture, for one result or several."""
+"""What `run` and `show` write_outputs: an archive, plain columns and a picture, for one result or several."""
 
 import argparse
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
-from warnings import catch_warnings, warn
 
-from ..errors import InputError
-from . import options, picture
+from ..errors import InputError, naming
+from ..version import RESULT_ENDING
+from .options import add_force_option, plain_key
 
 GF_KEY = "g_w"
 RESULT_KEY = "result"
-RESULT_ENDING = f"_{RESULT_KEY}"
 # An archive under such a name would open in no program that the name suggests.
 MISLEADING_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".npz", ".npy", ".json", ".mat", ".xlsx")
+DOTS_PER_INCH = 150
 
 
 class Keys(NamedTuple):
@@ -46,6 +45,7 @@ class Keys(NamedTuple):
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say what to write."""
     parser.add_argument(
         "-o",
         "--output",
@@ -55,11 +55,12 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output-key", metavar="NAME", help=f"write NAME and NAME{RESULT_ENDING} in place of {GF_KEY} and {RESULT_KEY}"
     )
-    picture.add_plot_option(parser)
-    options.add_force_option(parser)
+    add_plot_option(parser)
+    add_force_option(parser)
 
 
 def writes_nothing(args: argparse.Namespace) -> bool:
+    """Whether the command only prints."""
     return not (args.output or args.text or args.plot)
 
 
@@ -67,7 +68,7 @@ def planned_keys(args: argparse.Namespace, usual: Mapping[str, Keys]) -> dict[st
     """The keys of each named result: the `usual` ones, unless --output-key was given."""
     if args.output_key is None:
         return dict(usual)
-    output_key = options.plain_key(args.output_key)
+    output_key = plain_key(args.output_key)
     return {name: Keys(output_key, name if len(usual) > 1 else None) for name in usual}
 
 
@@ -90,14 +91,14 @@ def check_outputs(args: argparse.Namespace, source: str, plan: Mapping[str, Keys
         _check_archive(args, archive, [key for keys in plan.values() for key in (keys.gf, keys.result)])
     elif args.output_key is not None:
         raise InputError("--output-key names a key in an archive; give one with -o OUT.h5, or leave it out")
-    picture.check_picture(args)
+    check_picture(args)
 
 
 def _check_archive(args: argparse.Namespace, archive: str, keys: list[str]) -> None:
     from ..io.archive import check_writable, open_archive
 
     if Path(archive).suffix.lower() in MISLEADING_SUFFIXES:
-        raise InputError(f"-o cannot write {archive}; end it in .h5 or .dat, and use --plot for a picture")
+        raise InputError(f"-o cannot write_outputs {archive}; end it in .h5 or .dat, and use --plot for a picture")
     for outer, inner in permutations(keys, 2):
         if f"{inner}/".startswith(f"{outer}/"):
             raise InputError(
@@ -119,16 +120,16 @@ def _is_output(node: Any) -> bool:
     """Whether it holds only results and real-frequency functions. A slip in a name must not cost the input."""
     import h5py
 
-    from ..io.gf_reader import is_gf, outlines
+    from ..io.gf_reader import is_stored_gf, outlines
     from ..results.loading import is_result
 
-    if is_gf(node):
+    if is_stored_gf(node):
         return all("MeshReFreq" in dict(axes) for axes, *_ in outlines(node).values())
     return is_result(node) or (isinstance(node, h5py.Group) and all(map(_is_output, node.values())))
 
 
 def _archive(args: argparse.Namespace) -> str | None:
-    from ..io.text import has_text_suffix
+    from ..io.text.writer import has_text_suffix
 
     return args.output if args.output and not has_text_suffix(args.output) else None
 
@@ -140,61 +141,69 @@ def _texts(args: argparse.Namespace, name: str, plan: Mapping[str, Keys]) -> lis
     return [ending.join(os.path.splitext(path)) for path in paths]
 
 
-def together(results: Mapping[str, Any]) -> Any:
-    """The only result, or all of them as one that can choose a grid and be drawn."""
-    from ..results.overlay import Overlay
-
-    return Overlay(results) if len(results) > 1 else next(iter(results.values()))
-
-
-def choose_grid(args: argparse.Namespace, results: Mapping[str, Any]) -> None:
-    """One for all, since spectra at different broadenings cannot be compared."""
-    from ..records.grid import Grid
-
-    mesh, eta = together(results).default_grid(**options.grid_keywords(args))
-    for result in results.values():
-        result.written_grid = Grid(mesh.values(), eta, has_given_window=args.window is not None)
-
-
-@contextmanager
-def naming(name: str, plan: Mapping[str, Keys]) -> Iterator[None]:
-    """Where there are several results, warnings say which one they are about."""
-    caught: list[Any] = []
-    try:
-        with catch_warnings(record=True) as caught:
-            yield
-    finally:
-        for warning in caught:
-            warn(f"{name}: " * (len(plan) > 1) + str(warning.message), warning.category, stacklevel=1)
-
-
-def print_reports(results: Mapping[str, Any], plan: Mapping[str, Keys], with_warnings: bool) -> None:
-    from ..results.report.excuse import report_or_excuse
-
-    reports = (f"{name}:\n" * (len(plan) > 1) + report_or_excuse(one, with_warnings) for name, one in results.items())
-    print("\n\n".join(reports))
-
-
-def write(args: argparse.Namespace, results: Mapping[str, Any], plan: Mapping[str, Keys]) -> None:
+def write_outputs(args: argparse.Namespace, results: Mapping[str, Any], plan: Mapping[str, Keys]) -> None:
     """Each result on its `written_grid`."""
-    from ..io.archive import edit_archive, put
+    from ..io.archive import store_at_end
     from ..io.gf_writer import gf_tree
     from ..io.text.writer import write_columns
-    from ..results.report.compose import grid_line
+    from ..results.report import grid_line
+    from ..workflows.job import as_one
 
     g_w, grids = {}, [result.written_grid for result in results.values()]
     for (name, result), grid in zip(results.items(), grids, strict=True):
-        with naming(name, plan):
+        with naming(name, len(plan) > 1):
             g_w[name] = result.to_gf(grid.mesh, grid.eta)
     print(*dict.fromkeys(grid_line(grid.mesh, grid.eta) for grid in grids), sep="\n")
     if archive := _archive(args):
-        with edit_archive(archive) as file:
-            for name, result in results.items():
-                put(file, plan[name].gf, gf_tree(g_w[name]), args.force)
-                put(file, plan[name].result, result.to_tree(), args.force)
+        trees = {plan[name].gf: gf_tree(g_w[name]) for name in results}
+        store_at_end(archive, trees | {plan[name].result: one.to_tree() for name, one in results.items()}, args.force)
         print(*(f"wrote {plan[name].gf} and {plan[name].result} to {archive}" for name in results), sep="\n")
     for name, result in results.items():
         for path in _texts(args, name, plan):
             write_columns(path, g_w[name], result.band_edges(), args.force)
             print(f"wrote {path}")
-    picture.draw(args, together(results))
+    draw_picture(args, as_one(results))
+
+
+def add_plot_option(parser: argparse.ArgumentParser) -> None:
+    """Add --plot and --unit."""
+    parser.add_argument("--plot", metavar="FILE", help="draw the spectrum and its fit into a .png, .pdf, ...")
+    parser.add_argument("--unit", metavar="NAME", help="the unit of energy for the labels of that picture, such as eV")
+
+
+def check_picture(args: argparse.Namespace) -> None:
+    """Refuse, before any fit, a picture that could not be written."""
+    from ..io.atomic import check_free
+
+    if args.plot:
+        from ..plotting.curves import check_unit
+
+        check_free(args.plot, args.force)
+        _format_of(args.plot)
+        check_unit(args.unit)
+    elif args.unit is not None:
+        raise InputError("--unit labels a picture, and converts no number; give --plot FILE too, or leave it out")
+
+
+def draw_picture(args: argparse.Namespace, result: Any) -> None:
+    """On the grid that the result was written on."""
+    if not args.plot:
+        return
+    import matplotlib
+
+    from ..io.atomic import replacing
+
+    matplotlib.use("Agg")
+    figure = result.plot(unit=args.unit)
+    with replacing(args.plot) as draft:
+        figure.savefig(draft, format=_format_of(args.plot), dpi=DOTS_PER_INCH)
+    print(f"wrote {args.plot}")
+
+
+def _format_of(path: str) -> str:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} names no picture format; end it in .png, .pdf or .svg")
+    return suffix

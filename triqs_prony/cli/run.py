@@ -6,57 +6,73 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, SolverError
-from . import options, outputs, text_options
-from .outputs import Keys
+from ..errors import InputError, SolverError, naming
+from .options import (
+    TEXT_OPTIONS,
+    add_band_options,
+    add_file_and_keys,
+    add_grid_options,
+    add_knowledge_options,
+    add_solver_options,
+    add_text_options,
+    equivalent_option,
+    file_and_keys,
+    grid_keywords,
+    raise_for_failures,
+    refuse_text_options,
+    settings_keywords,
+    solver_keywords,
+)
+from .outputs import Keys, add_output_options, check_outputs, planned_keys, write_outputs, writes_nothing
 
 ARCHIVE_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
-def add_parser(subparsers: Any) -> None:
+def add_run(subparsers: Any) -> None:
+    """Add the subcommand `run`."""
     parser = subparsers.add_parser(
         "run",
         help="continue a Green's function or self-energy",
         description="Continue a Green's function or self-energy to real frequencies.",
     )
     key_help = "what to read from the archive; not needed if it holds one candidate. Several keys share one plot"
-    options.add_file_and_keys(parser, "INPUT", "a TRIQS archive, a file of w2dynamics, or a text file", key_help)
-    outputs.add_output_options(parser)
+    add_file_and_keys(parser, "INPUT", "a TRIQS archive, a file of w2dynamics, or a text file", key_help)
+    add_output_options(parser)
     parser.add_argument(
         "--error", metavar="SIGMA", help="the standard error: a number, or the key of a Gf like the input"
     )
     parser.add_argument(
         "--ignore-errors", action="store_true", help="estimate the noise from the values, though INPUT holds errors"
     )
-    options.add_band_options(parser)
-    options.add_solver_options(parser)
-    options.add_knowledge_options(parser)
-    options.add_grid_options(parser)
-    text_options.add_text_options(parser)
-    parser.set_defaults(handler=run)
+    add_band_options(parser)
+    add_solver_options(parser)
+    add_knowledge_options(parser)
+    add_grid_options(parser)
+    add_text_options(parser)
+    parser.set_defaults(handler=_run_command)
 
 
-def run(args: argparse.Namespace) -> int:
-    from ..parallel.ranks import on_root
+def _run_command(args: argparse.Namespace) -> int:
+    from ..parallel import on_root
+    from ..workflows.job import Job
 
-    args.input, keys = options.file_and_keys(args)
+    args.input, keys = file_and_keys(args)
     usual = {key: Keys(member=key) for key in keys} if len(keys) > 1 else {"".join(keys): Keys()}
-    plan = outputs.planned_keys(args, usual)
+    plan = planned_keys(args, usual)
+    choices = settings_keywords(args) | {
+        name: getattr(args, name) for name in ("uncertainty", "seed", "workers", "comm")
+    }
+    job = Job(**grid_keywords(args), verbose=True, is_self_energy=choices.pop("self_energy"), **choices)
     on_root(args.comm, lambda: _check_before_fitting(args, plan))
     results, problems = _solve_all(args, plan)
-    outputs.choose_grid(args, results)
-    for name, result in results.items() if args.uncertainty else []:
-        grid = result.written_grid
-        with _noting(problems, SolverError, name, plan):  # without a band, the fit is still worth writing
-            result.uncertainty(grid.mesh, grid.eta, seed=args.seed, workers=args.workers, comm=args.comm)
-    outputs.print_reports(results, plan, with_warnings=False)
-    if outputs.writes_nothing(args):
+    problems += map(SolverError, job.finish(results, is_named=len(plan) > 1))
+    if writes_nothing(args):
         print("nothing was written; -o OUT.h5 saves the result, and --plot FILE draws it")
     else:
-        on_root(args.comm, lambda: outputs.write(args, results, plan))
+        on_root(args.comm, lambda: write_outputs(args, results, plan))
     for name, result in results.items():
         with _noting(problems, SolverError, name, plan):
-            options.raise_for_failures(result, args.output or "the output")
+            raise_for_failures(result, args.output or "the output")
     if problems:
         raise SolverError(". ".join(map(str, problems)))
     return 0
@@ -78,7 +94,7 @@ def _solve_all(args: argparse.Namespace, plan: Mapping[str, Keys]) -> tuple[dict
 def _noting(problems: list[Exception], kinds: Any, name: str, plan: Mapping[str, Keys]) -> Iterator[None]:
     """Keep an error of these kinds for the end. Of several keys, errors and warnings name theirs."""
     try:
-        with outputs.naming(name, plan):
+        with naming(name, len(plan) > 1):
             yield
     except kinds as problem:
         problems.append(type(problem)(f"{name}: {problem}") if len(plan) > 1 else problem)
@@ -86,26 +102,19 @@ def _noting(problems: list[Exception], kinds: Any, name: str, plan: Mapping[str,
 
 def _check_before_fitting(args: argparse.Namespace, plan: Mapping[str, Keys]) -> None:
     from ..io.archive import check_readable
-    from ..records.settings import Settings
-    from ..results.real_axis import check_grid
-    from ..solvers import get_solver
-    from ..validation import checked_count
 
-    get_solver(Settings(**options.settings_keywords(args)).solver)
-    check_grid(**options.grid_keywords(args))
-    checked_count("--seed", args.seed, 0)
-    options.equivalent_groups(args)
+    equivalent_option(args)
     check_readable(args.input)
-    outputs.check_outputs(args, args.input, plan)
+    check_outputs(args, args.input, plan)
     if len(plan) > 1 and not _holds_text(args.input):
         _check_keys(args, list(plan))
 
 
 def _check_keys(args: argparse.Namespace, keys: list[str]) -> None:
     """A slip in the last key should not show only after the others are fitted."""
-    from ..gf.meshes import MeshBrZone, components_of
+    from ..inputs.meshes import MeshBrZone, components_of
     from ..io.gf_reader import read_gf
-    from ..results.overlay import check_alike
+    from ..results.many import check_alike
 
     zones = {}
     for key in keys:
@@ -119,10 +128,10 @@ def _check_keys(args: argparse.Namespace, keys: list[str]) -> None:
 def _solve(args: argparse.Namespace, key: str | None) -> Any:
     """Read and continue one key, or the only function of the input."""
     from ..api import solve
-    from ..gf.items import values_per_point
+    from ..inputs.splitting import values_per_point
     from ..io.gf_reader import read_gf
-    from ..parallel.ranks import together
-    from ..results.real_axis import check_grid
+    from ..parallel import together
+    from ..results.grid import check_grid
 
     error_key, number = _error_option(args.error)
     if together(args.comm, lambda: _holds_text(args.input)):
@@ -130,20 +139,20 @@ def _solve(args: argparse.Namespace, key: str | None) -> Any:
             raise InputError(f"--error is {error_key!r}; give a number, since a text file has no keys")
         if args.moments is not None:
             raise InputError(f"--moments names a key of an archive, and {args.input} is a text file; leave it out")
-        return text_options.solve_input(args, number)
-    text_options.refuse_text_options(args)
+        return solve_input(args, number)
+    refuse_text_options(args)
     gf = together(args.comm, lambda: read_gf(args.input, key))
     error = number if error_key is None else together(args.comm, lambda: read_gf(args.input, error_key))
-    check_grid(**options.grid_keywords(args), width=values_per_point(gf))
+    check_grid(**grid_keywords(args), width=values_per_point(gf))
     knowledge = together(args.comm, lambda: _knowledge_of(gf, args))
-    chosen = {"error": error, **options.solver_keywords(args)} | knowledge
+    chosen = {"error": error, **solver_keywords(args)} | knowledge
     return solve(gf, **chosen | _from_the_file(args, key, chosen))
 
 
 def _from_the_file(args: argparse.Namespace, key: str | None, chosen: dict[str, Any]) -> dict[str, Any]:
     """What the file holds beside the function, where the user has not chosen otherwise."""
     from ..io.gf_reader import read_companions
-    from ..parallel.ranks import together
+    from ..parallel import together
 
     found = together(args.comm, lambda: read_companions(args.input, key)).missing_from(chosen)
     if args.ignore_errors:
@@ -155,17 +164,17 @@ def _from_the_file(args: argparse.Namespace, key: str | None, chosen: dict[str, 
 
 def _knowledge_of(gf: Any, args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `solve` that name keys or blocks of the archive."""
-    from ..io.moments import block_named, read_moments
+    from ..io.gf_reader import block_named, read_moments
 
     keywords = {} if args.moments is None else {"moments": read_moments(args.input, args.moments, gf)}
-    if isinstance(groups := options.equivalent_groups(args), list):
+    if isinstance(groups := equivalent_option(args), list):
         keywords["equivalent"] = [[block_named(name, gf) for name in group] for group in groups]
     return keywords
 
 
 def _holds_text(path: str) -> bool:
     from ..io.archive import is_archive
-    from ..io.text import is_text
+    from ..io.text.table import is_text
 
     return Path(path).suffix.lower() not in ARCHIVE_SUFFIXES and not is_archive(path) and is_text(path)
 
@@ -176,3 +185,12 @@ def _error_option(text: str | None) -> tuple[str | None, float | None]:
         return None, None if text is None else float(text)
     except ValueError:
         return text, None
+
+
+def solve_input(args: argparse.Namespace, error: float | None) -> Any:
+    from ..workflows.text import solve_text
+
+    if args.key is not None:
+        raise InputError(f"{args.input} is a text file, which has no keys; leave --key out")
+    given = {name: getattr(args, name) for name in (*TEXT_OPTIONS, "ignore_errors")}
+    return solve_text(args.input, error=error, **given, **solver_keywords(args))

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError
-from . import options, outputs
-from .outputs import Keys
+from .options import add_file_and_keys, add_grid_options, file_and_keys, grid_keywords
+from .outputs import Keys, add_output_options, check_outputs, planned_keys, write_outputs, writes_nothing
 
 
-def add_parser(subparsers: Any) -> None:
+def add_show(subparsers: Any) -> None:
+    """Add the subcommand `show`."""
     parser = subparsers.add_parser(
         "show",
         help="report, plot or write a saved result",
@@ -17,51 +18,52 @@ def add_parser(subparsers: Any) -> None:
         "Nothing is fitted. Without --window, --n-w and --eta, the grid is the one that was written before.",
     )
     key_help = "the results to show, as `triqs-prony ls` lists them (default: all)"
-    options.add_file_and_keys(parser, "ARCHIVE", "an archive with saved results", key_help)
-    outputs.add_output_options(parser)
+    add_file_and_keys(parser, "ARCHIVE", "an archive with saved results", key_help)
+    add_output_options(parser)
     parser.add_argument("--text", metavar="FILE", help="write the spectrum as plain columns")
-    options.add_grid_options(parser)
-    parser.set_defaults(handler=run)
+    add_grid_options(parser)
+    parser.set_defaults(handler=_show_command)
 
 
-def run(args: argparse.Namespace) -> int:
-    from ..parallel.ranks import on_root
+def _show_command(args: argparse.Namespace) -> int:
+    from ..parallel import on_root
 
     on_root(args.comm, lambda: _show(args))
     return 0
 
 
 def _show(args: argparse.Namespace) -> None:
+    from ..results.grid import check_grid
     from ..results.loading import load_result
-    from ..results.overlay import check_alike
-    from ..results.real_axis import check_grid
+    from ..results.many import check_alike
+    from ..workflows.job import put_on_one_grid, reports_of
 
-    archive, wanted = options.file_and_keys(args)
-    check_grid(**options.grid_keywords(args))
+    archive, wanted = file_and_keys(args)
+    check_grid(**grid_keywords(args))
     keys = _chosen(archive, wanted)
     names = _names(keys)
     # A result that is written again keeps its keys, so that a Σ does not land on those of a G.
     usual = {names[key]: Keys.of_result(key) or Keys(member=key if len(keys) > 1 else None) for key in keys}
-    plan = outputs.planned_keys(args, usual)
-    outputs.check_outputs(args, archive, plan)
+    plan = planned_keys(args, usual)
+    check_outputs(args, archive, plan)
     results = {names[key]: load_result(archive, key) for key in keys}
     if args.plot:
         check_alike({name: (one.settings.self_energy, one.brillouin_zone()) for name, one in results.items()})
-    has_new_grid = any(choice is not None for choice in options.grid_keywords(args).values())
+    has_new_grid = any(choice is not None for choice in grid_keywords(args).values())
     if has_new_grid:
-        outputs.choose_grid(args, results)
-    if has_new_grid or not outputs.writes_nothing(args):
+        put_on_one_grid(results, **grid_keywords(args))
+    if has_new_grid or not writes_nothing(args):
         for result in results.values():
             _settle_on_grid(result)
-    outputs.print_reports(results, plan, with_warnings=True)
-    if not outputs.writes_nothing(args):
-        outputs.write(args, results, plan)
+    print(reports_of(results, len(plan) > 1, with_warnings=True))
+    if not writes_nothing(args):
+        write_outputs(args, results, plan)
 
 
 def _chosen(archive: str, wanted: Sequence[str]) -> list[str]:
     """A word stands for a result, for a group of them, or else for those that were written or read under it."""
     from ..io.archive import open_archive
-    from ..io.saved_records import read_source
+    from ..io.saved import read_source
     from ..results.loading import find_results, header_of
 
     with open_archive(archive) as file:
@@ -93,11 +95,11 @@ def _names(keys: Sequence[str]) -> Mapping[str, str]:
 
 def _settle_on_grid(result: Any) -> None:
     """Give it a grid if it has none, and move its bands there."""
-    from ..pipeline.bands import moved_band
-    from ..records.outcomes import successes
+    from ..results.fitted import successes
+    from ..uncertainty import moved_band
 
     grid = result.grid_to_draw(None, None, None)
     result.written_grid = grid = grid._replace(omega=grid.mesh.values())  # a band's own points may be uneven
     for _, one in successes(result.outcomes()):
         if one.band is not None:
-            one.band = moved_band(one.band, grid.omega, grid.eta)  # type: ignore[misc]
+            one.band = moved_band(one.band, grid.omega, grid.eta)

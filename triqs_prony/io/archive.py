@@ -1,7 +1,7 @@
 """Open HDF5 archives for reading, and change them safely."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ import h5py
 from ..errors import InputError
 from .atomic import NAME_END, PathLike, as_path, check_replaceable, writable_target
 from .safety import locks
-from .safety.guarded_stream import guarded_stream
+from .safety.interrupts import guarded_stream
 from .safety.swap import edit_copy
 from .tree import tag_of, write_tree
 
@@ -39,6 +39,7 @@ def is_archive(path: PathLike) -> bool:
 
 
 def check_readable(path: PathLike) -> None:
+    """Refuse a path that names no file that can be read."""
     if not os.path.exists(as_path(path)):
         raise InputError(f"{path} does not exist; check the file name")
     if not os.path.isfile(path):
@@ -78,31 +79,21 @@ def _reading_politely(file: h5py.File, path: PathLike) -> AbstractContextManager
     return locks.reading_unlocked_if_slow(path, file.id.get_vfd_handle())
 
 
-class Changes(list[tuple[str, Any, bool]]):
-    """What was `put`. It is kept apart from the file, so that it can be repeated on a newer copy."""
+def store_at_end(path: PathLike, trees: Mapping[str, Any], overwrite: bool) -> None:
+    """`store` for the end of a run, whose result would be lost otherwise.
 
-
-@contextmanager
-def edit_archive(path: PathLike) -> Iterator[Changes]:
-    """All that is `put` within the block goes into the archive at its end, or nothing does.
-
-    This is for the end of a run, whose result would be lost otherwise: if another program is in the way by then, the
-    keys go into a new file, which the error names.
+    If another program is in the way by then, the keys go into a new file, which the error names.
     """
-    yield (changes := Changes())
     try:
-        _commit(path, changes, LATE_PATIENCE * LOCK_PATIENCE_SECONDS)
+        _commit(path, trees, overwrite, LATE_PATIENCE * LOCK_PATIENCE_SECONDS)
     except locks.InUse as problem:
         spare = Path(path).with_name(f"{Path(path).stem[:NAME_END]}.unsaved-{uuid4().hex[:6]}.h5")
-        _commit(spare, changes, LOCK_PATIENCE_SECONDS)
+        store(spare, trees, overwrite)
         raise OSError(f"{problem}. It is unchanged, and the result is in {spare}") from None
 
 
-def put(file: h5py.Group | Changes, key: str, tree: Any, overwrite: bool = False) -> None:
+def put(file: h5py.Group, key: str, tree: Any, overwrite: bool = False) -> None:
     """Store a tree under a key such as ``"results/G_w"``."""
-    if isinstance(file, Changes):
-        file.append((key, tree, overwrite))
-        return
     *parents, name = _free_key(file, key, overwrite)
     group = file.require_group("/".join(parents)) if parents else file
     if group.get(name, getlink=True) is not None:
@@ -110,9 +101,9 @@ def put(file: h5py.Group | Changes, key: str, tree: Any, overwrite: bool = False
     write_tree(group, name, tree)
 
 
-def store(path: PathLike, key: str, tree: Any, overwrite: bool) -> None:
-    """`put` one tree into the archive at a path, which is created if need be."""
-    _commit(path, Changes([(key, tree, overwrite)]), LOCK_PATIENCE_SECONDS)
+def store(path: PathLike, trees: Mapping[str, Any], overwrite: bool) -> None:
+    """`put` each tree under its key, all or none, into the archive at a path, which is created if need be."""
+    _commit(path, trees, overwrite, LOCK_PATIENCE_SECONDS)
 
 
 def check_writable(path: PathLike, keys: Iterable[str], overwrite: bool = False) -> None:
@@ -125,24 +116,25 @@ def check_writable(path: PathLike, keys: Iterable[str], overwrite: bool = False)
                 _free_key(file, key, overwrite)
 
 
-def _commit(path: PathLike, changes: Changes, first_patience: float) -> None:
+def _commit(path: PathLike, trees: Mapping[str, Any], overwrite: bool, first_patience: float) -> None:
     writable_target(path)
     holds_archive(path)
-    edit_copy(path, partial(_apply, changes, path), LATE_PATIENCE * LOCK_PATIENCE_SECONDS, first_patience)
+    edit_copy(path, partial(_apply, trees, overwrite, path), LATE_PATIENCE * LOCK_PATIENCE_SECONDS, first_patience)
 
 
-def _apply(changes: Changes, path: PathLike, draft: Path) -> None:
+def _apply(trees: Mapping[str, Any], overwrite: bool, path: PathLike, draft: Path) -> None:
     with guarded_stream(draft) as stream:
         try:
             file = h5py.File(stream, "r+" if draft.stat().st_size else "w")
         except OSError as problem:
             raise _damaged(path, problem) from None
         with file:
-            for change in changes:
-                put(file, *change)
+            for key, tree in trees.items():
+                put(file, key, tree, overwrite)
 
 
 def key_parts(key: str) -> list[str]:
+    """The names along a key such as ``"results/G_w"``."""
     parts = [part for part in key.split("/") if part not in ("", ".")] if isinstance(key, str) else []
     if not parts:
         raise InputError(f"the key is {key!r}; give a name such as 'G_w' or 'results/G_w'")

@@ -24,6 +24,7 @@ TURN_POLL_SECONDS = 0.02
 
 
 def as_path(path: PathLike) -> Path:
+    """The path, or an `InputError` for anything else."""
     if not isinstance(path, (str, os.PathLike)):
         raise InputError(f"the file name is a {type(path).__name__}; give a string or a Path")
     return Path(path)

@@ -10,17 +10,16 @@ from typing import Any, TypeAlias
 import h5py
 
 from ..errors import InputError
-from ..gf.containers import AnyGf, Gf, assemble
-from ..gf.export import positive_half
-from ..gf.meshes import THERMAL_NAMES, Mesh, MeshProduct, without_unpaired_point
-from ..gf.source import Source
+from ..inputs.containers import AnyGf, Block2Gf, Gf, Source, assemble
+from ..inputs.meshes import THERMAL_NAMES, Mesh, MeshProduct, without_unpaired_point
+from ..inputs.triqs import positive_half
 from ..validation import check_input_shape, check_input_size
 from . import w2dynamics
 from .archive import key_parts, open_archive
 from .atomic import PathLike
-from .companions import Companions
 from .mesh_reader import ZONE_TAGS, mesh_groups, read_mesh, read_temperature
-from .tree import read_tree, shape_of, tag_of
+from .tree import SEQUENCE_TAGS, read_tree, shape_of, tag_of
+from .w2dynamics import Companions
 
 # An error is one line; `triqs-prony ls` shows the rest.
 MAX_KEYS_NAMED = 20
@@ -28,7 +27,7 @@ MAX_KEYS_NAMED = 20
 GIVEN_AS_HALF = "triqs_prony_positive_only"
 
 # Each axis's mesh and length, β, the statistic and the target shape.
-Outline: TypeAlias = tuple[list[tuple[str, int]], Any, str | None, tuple[int, ...]]
+BlockOutline: TypeAlias = tuple[list[tuple[str, int]], Any, str | None, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
@@ -66,20 +65,21 @@ def read_companions(path: PathLike, key: str | None = None) -> Companions:
     with open_archive(path) as file:
         group = _group_under(file, path, key)
         with _naming(group):
-            return w2dynamics.read_companions(group) if w2dynamics.is_function(group) else Companions()
+            return w2dynamics.w2dynamics_companions(group) if w2dynamics.is_function(group) else Companions()
 
 
 def _group_under(file: h5py.File, path: PathLike, key: str | None) -> h5py.Group:
     if key is None:
         return file[_only_candidate(file, path)]
     node = file.get("/".join(key_parts(key)))
-    if not is_gf(node):
+    if not is_stored_gf(node):
         found = "no key" if node is None else "no Green's function under the key"
         raise InputError(f"{path} has {found} {key!r}; {_choices([name for name, _ in find_gfs(file)])}")
     return node
 
 
 def gf_from_group(group: h5py.Group) -> AnyGf:
+    """The function that a group of an archive holds."""
     if w2dynamics.is_function(group):
         with _naming(group):
             return w2dynamics.read_function(group)
@@ -97,7 +97,8 @@ def _read_block(header: Header) -> Gf:
     return Gf(mesh=mesh, data=data)
 
 
-def is_gf(node: Any) -> bool:
+def is_stored_gf(node: Any) -> bool:
+    """Whether a node of an archive holds a Green's function."""
     if not isinstance(node, h5py.Group):
         return False
     tag = tag_of(node)
@@ -106,7 +107,7 @@ def is_gf(node: Any) -> bool:
 
 def find_gfs(file: h5py.File) -> list[tuple[str, h5py.Group]]:
     """Each Green's function with its key. Blocks are not listed apart."""
-    return find_nodes(file, is_gf)
+    return find_nodes(file, is_stored_gf)
 
 
 def find_nodes(file: h5py.File, is_wanted: Callable[[Any], bool]) -> list[tuple[str, Any]]:
@@ -138,13 +139,13 @@ def block_groups(group: h5py.Group) -> dict[Any, h5py.Group]:
         else:  # the oldest archives hold the text of a Python list
             literals = re.findall(r"""'([^']*)'|"([^"]*)"|(-?\d+)""", read_tree(group["indices"]))
             children = {name: name for name in map("".join, literals)}
-        missing = [child for child in children.values() if not is_gf(group.get(child))]
+        missing = [child for child in children.values() if not is_stored_gf(group.get(child))]
         if missing or not children:
             raise InputError(f"it lacks {f'its block {missing[0]!r}' if missing else 'blocks'}; write it again")
         return {name: group[child] for name, child in children.items()}
 
 
-def outlines(group: h5py.Group) -> dict[Any, Outline]:
+def outlines(group: h5py.Group) -> dict[Any, BlockOutline]:
     """The outline of each block, also of a Gf that cannot be continued."""
     if not w2dynamics.is_function(group):
         return {name: _outline(block) for name, block in block_groups(group).items()}
@@ -154,7 +155,7 @@ def outlines(group: h5py.Group) -> dict[Any, Outline]:
     return {name: (axes, mesh.beta, mesh.statistic, shape) for name, shape in shapes.items()}
 
 
-def _outline(group: h5py.Group) -> Outline:
+def _outline(group: h5py.Group) -> BlockOutline:
     with _naming(group):
         axes, shape = mesh_groups(group), shape_of(group["data"])
         domains = [domain for _, mesh in axes if "beta" in (domain := mesh.get("domain", mesh))]
@@ -220,3 +221,40 @@ def _naming(group: h5py.Group) -> Iterator[None]:
         raise InputError(
             f"{group.name.lstrip('/')} is not laid out as {code} does it ({problem}); write the archive again"
         ) from None
+
+
+# Read high-frequency moments from an archive, in which TRIQS stored an array or a dict of them by block.
+
+
+def read_moments(path: PathLike, key: str, gf: AnyGf) -> Any:
+    """The `moments` of `solve` for `gf`. A key that the root lacks is looked for beside the one `gf` was read from."""
+    parts = key_parts(key)
+    beside = key_parts(gf.source.key)[:-1] if gf.source and gf.source.key else []
+    with open_archive(path) as file:
+        node = file.get("/".join(parts), file.get("/".join([*beside, *parts])))
+        if node is None or not _holds_arrays(node):
+            found = "no key" if node is None else "no moments under the key"
+            likely = find_nodes(file, lambda one: "moments" in one.name.rpartition("/")[2].lower())
+            hint = ", such as " + ", ".join(name for name, _ in likely[-MAX_KEYS_NAMED:]) if likely else ""
+            raise InputError(f"{path} has {found} {key!r}; give that of an array or a dict of arrays by block{hint}")
+        moments = read_tree(node)
+    if isinstance(moments, dict) and isinstance(gf, Block2Gf):
+        return {block_named(name, gf): values for name, values in moments.items()}
+    return moments
+
+
+def block_named(name: str, gf: AnyGf) -> Any:
+    """An archive calls the block ("up", "dn") of a Block2Gf up_dn."""
+    return {"_".join(pair): pair for pair in gf.indices}.get(name, name) if isinstance(gf, Block2Gf) else name
+
+
+def _holds_arrays(node: Any) -> bool:
+    """Whether it is an array or a dict of them. Nothing is read, since a wrong key may name a whole run."""
+    return _is_array(node) or (isinstance(node, h5py.Group) and len(node) > 0 and all(map(_is_array, node.values())))
+
+
+def _is_array(node: Any) -> bool:
+    """A list of numbers or of matrices counts too."""
+    if isinstance(node, h5py.Group) and tag_of(node) in SEQUENCE_TAGS:
+        return all(map(_is_array, node.values()))
+    return isinstance(node, h5py.Dataset) and node.dtype.kind in "iufc"

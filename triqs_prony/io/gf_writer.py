@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..errors import InputError
-from ..gf import meshes
-from ..gf.containers import Block2Gf, Gf, GfLike, unfolded
-from ..gf.export import whole_axis
-from ..gf.live import as_builtin, blocks_of
-from ..numerics.core.arrays import Array
+from ..inputs import meshes
+from ..inputs.containers import Block2Gf, Gf, GfLike, as_builtin, blocks_of, unfolded
+from ..inputs.triqs import whole_axis
 from .archive import store
 from .atomic import PathLike
 from .gf_reader import GIVEN_AS_HALF
@@ -28,10 +27,11 @@ def write_gf(path: PathLike, key: str, gf: GfLike, *, overwrite: bool = False) -
     >>> mesh = MeshImFreq(10.0, "Fermion", 50)
     >>> write_gf("output.h5", "results/G_iw", Gf(mesh=mesh, data=1 / (mesh.values() - 0.5)))
     """
-    store(path, key, gf_tree(gf), overwrite)
+    store(path, {key: gf_tree(gf)}, overwrite)
 
 
 def gf_tree(gf: Any) -> Tagged:
+    """The function as a tree in TRIQS's layout."""
     _check_meshes(gf)
     gf = as_builtin(gf)
     if isinstance(gf, Gf):

@@ -6,10 +6,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..core.data import Statistic
 from ..errors import InputError
-from ..gf import meshes
-from ..numerics.core.data import Statistic
-from ..numerics.sampling.folding import checked_statistic
+from ..inputs import meshes
+from ..inputs.frequencies import checked_statistic
 from ..validation import check_input_shape
 from .tree import read_tree, tag_of
 
@@ -65,6 +65,7 @@ def read_mesh(tag: str, group: h5py.Group, length: int) -> meshes.SimpleMesh:
 
 
 def read_temperature(domain: h5py.Group) -> tuple[float, Statistic]:
+    """β and the statistic of a stored mesh."""
     return float(_field(domain, "beta")), checked_statistic(_field(domain, "statistic"))
 
 

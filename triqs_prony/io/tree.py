@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..core.arrays import Array
 from ..errors import InputError
-from ..numerics.core.arrays import Array
 from ..validation import check_input_size
 
 SEQUENCE_TAGS = {"List": list, "PythonListWrap": list, "Tuple": tuple, "PythonTupleWrap": tuple}
@@ -24,10 +24,12 @@ class Tagged(dict[str, Any]):
 
 
 def text_of(value: Any) -> str:
+    """A stored string as `str`."""
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
 def tag_of(node: Any) -> str:
+    """The name of the class that TRIQS stored in a node, or an empty string."""
     for attribute in ("Format", "TRIQS_HDF5_data_scheme"):
         if attribute in node.attrs:
             return text_of(node.attrs[attribute])
@@ -66,6 +68,7 @@ def _read_dataset(dataset: h5py.Dataset) -> Any:
 
 
 def write_tree(parent: h5py.Group, name: str, tree: Any) -> None:
+    """Store a tree as a child of a group."""
     if name in ("", ".") or "/" in name:
         raise InputError(f"{name!r} cannot name a part of an archive; choose a name without '/'")
     if isinstance(tree, (list, tuple)):

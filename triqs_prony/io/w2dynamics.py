@@ -5,16 +5,17 @@ ends in `-full`, (band, spin, band, spin, point).
 """
 
 import posixpath
+from dataclasses import dataclass, fields
+from typing import Any
 
 import h5py
 import numpy as np
 
+from ..core.arrays import Array
 from ..errors import InputError
-from ..gf.containers import BlockGf, Gf
-from ..gf.meshes import MeshImFreq, MeshImTimeBins, MeshLegendre
-from ..numerics.core.arrays import Array
+from ..inputs.containers import BlockGf, Gf
+from ..inputs.meshes import MeshImFreq, MeshImTimeBins, MeshLegendre
 from ..validation import check_input_shape
-from .companions import Companions
 
 FULL = "-full"
 # The factor that gives TRIQS's sign: w2dynamics's G(τ) is positive.
@@ -27,7 +28,26 @@ _POINTS_TO_OUTLINE = 16
 _Mesh = MeshImFreq | MeshImTimeBins | MeshLegendre
 
 
+@dataclass(frozen=True, eq=False)
+class Companions:
+    """Each field is in the form that the keyword of `solve` with its name takes."""
+
+    error: dict[str, Array] | None = None
+    """The standard error of each value, by block."""
+    moments: dict[str, Array] | None = None
+    """By block, shape (K, n, n); entry k multiplies 1/z^k."""
+    self_energy: bool = False
+    """Whether the file says that the function is a self-energy."""
+
+    def missing_from(self, chosen: dict[str, Any]) -> dict[str, Any]:
+        """The keywords that the file knows and the user has not chosen."""
+        known = {field.name: getattr(self, field.name) for field in fields(self)}
+        is_open = {name: chosen.get(name) is None or chosen[name] is False for name in known}
+        return {name: value for name, value in known.items() if value and is_open[name]}
+
+
 def is_function(group: h5py.Group) -> bool:
+    """Whether a group holds a function of w2dynamics."""
     return _quantity(group) in SIGNS and "value" in group and "outfile-version" in group.file.attrs
 
 
@@ -56,7 +76,8 @@ def outline(group: h5py.Group) -> tuple[_Mesh, dict[str, tuple[int, ...]]]:
     return mesh, {name: data.shape[1:] for name, data in _blocks(values, _joins_spins(values)).items()}
 
 
-def read_companions(group: h5py.Group) -> Companions:
+def w2dynamics_companions(group: h5py.Group) -> Companions:
+    """The errors and moments that the file holds beside a function."""
     _mesh(group)  # checks the shape and size before anything is read
     values = _measured_values(group)
     is_self_energy = _quantity(group) == "siw"

@@ -1,4 +1,4 @@
-"""Which curves stand for a result, and how they are told apart."""
+"""Which curves stand for a result, how they are told apart, and what their axes are called."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cbook import is_math_text
+from matplotlib.mathtext import MathTextParser
 
-from ..numerics.core.arrays import Array
-from ..numerics.core.bands import pointwise_band
-from ..numerics.core.model import PoleModel
-from ..records.bands import Fitted
-from ..records.fit import Fit
-from ..records.outcomes import Outcome, successes
-from ..records.places import KEY, Place
-from .labels import name_of
+from ..core.arrays import Array
+from ..core.model import PoleModel
+from ..errors import InputError
+from ..results.bands import pointwise_band
+from ..results.fitted import KEY, Fitted, Outcome, Place, successes
 
 # More curves than colours cannot be told apart, so each block is then drawn as its trace.
 MOST_CURVES = 20
@@ -23,7 +22,7 @@ DASHES: Sequence[Any] = ("-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1.5, 1, 1.5,
 # Up to this many keys get unlike colours. More are a sequence, such as iterations, and run from light to dark.
 MOST_UNORDERED_KEYS = 4
 # The imaginary part of an element of A counts as zero below this share of the residues.
-ROUND_OFF = 1e-10
+LEAST_IMAGINARY = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +50,6 @@ class Trace:
         return " ".join(filter(None, [self.key, self.name]))
 
     @property
-    def fit(self) -> Fit:
-        return self.result.fit
-
-    @property
     def is_diagonal(self) -> bool:
         return all(row == column for row, column in self.elements)
 
@@ -65,7 +60,7 @@ class Trace:
 
     @property
     def model(self) -> PoleModel:
-        return self.summed(self.fit.model)
+        return self.summed(self.result.model)
 
     def of(self, matrices: Array) -> Array:
         """The sum of this curve's elements of matrices (..., n, n)."""
@@ -80,7 +75,7 @@ class Trace:
             if not self.result.settings.self_energy:  # A_ij = i (G_ij - G_ji*) / 2π takes the mirrored element too
                 mirrored = self.of(np.swapaxes(matrices, -1, -2))
                 own = (own - mirrored) / 2j if self.imaginary else (own + mirrored) / 2
-            return float(self.fit.diagnostics.get("sign", 1)) * np.asarray(own)[..., None, None]
+            return self.result.sign * np.asarray(own)[..., None, None]
 
         return PoleModel(model.poles, scalar(model.residues), scalar(model.constant))
 
@@ -94,7 +89,7 @@ class Trace:
 
 def _positions(result: Fitted) -> dict[tuple[int, int], tuple[int, ...]]:
     """Each element of the fitted matrix that the result holds, and its index in the result."""
-    n = len(result.fit.static)
+    n = len(result.static_term)
     held = np.asarray(result.select(np.arange(n * n).reshape(n, n)))
     return {divmod(int(flat), n): index for index, flat in np.ndenumerate(held)}
 
@@ -108,14 +103,14 @@ def elements_of(result: Fitted) -> tuple[tuple[int, int], ...]:
 def worth_drawing(results: Iterable[Fitted]) -> Callable[[Fitted], bool]:
     """A part off the diagonal, such as a block of a Block2Gf, is drawn only if its matrix's diagonal is not."""
     diagonal = {result: Trace(result, elements_of(result)).is_diagonal for result in results}
-    has_diagonal = {result.fit for result, is_diagonal in diagonal.items() if is_diagonal}
-    return lambda result: diagonal[result] or result.fit not in has_diagonal
+    has_diagonal = {result.model for result, is_diagonal in diagonal.items() if is_diagonal}
+    return lambda result: diagonal[result] or result.model not in has_diagonal
 
 
 def split_key(place: Place) -> tuple[str, Place]:
     """The name of one of several results, or "", and the place within that result."""
     count = int(bool(place) and place[0][0] == KEY)
-    return name_of(place[:count]), place[count:]
+    return legend_name(place[:count]), place[count:]
 
 
 def curves_of(outcomes: Sequence[Outcome]) -> list[Trace]:
@@ -127,9 +122,9 @@ def curves_of(outcomes: Sequence[Outcome]) -> list[Trace]:
         if is_drawn(result):
             key, within = split_key(place)
             blocks, elements = keys.setdefault(key, {}), elements_of(result)
-            same = blocks.get((result.fit, elements))
-            name = name_of(within) if same is None else f"{same.block} = {name_of(within)}"
-            blocks[result.fit, elements] = Trace(result, elements, key, name)
+            same = blocks.get((result.model, elements))
+            name = legend_name(within) if same is None else f"{same.block} = {legend_name(within)}"
+            blocks[result.model, elements] = Trace(result, elements, key, name)
     curves = [curve for blocks in keys.values() for curve in _by_orbital(list(blocks.values()))]
     # Laid over each other, results differ in colour, so that the dashes must tell all their curves apart.
     kinds = [curve.name if curve.key else curve.block for curve in curves]
@@ -163,7 +158,7 @@ def _real_parts(curve: Trace) -> list[Trace]:
         replace(curve, orbital=f"{curve.orbital} {part} A".strip(), imaginary=part == "Im") for part in ("Re", "Im")
     )
     sizes = [np.abs(part.model.residues).sum() for part in (real, imaginary)]
-    return [real, imaginary] if sizes[1] > ROUND_OFF * sizes[0] else [curve]
+    return [real, imaginary] if sizes[1] > LEAST_IMAGINARY * sizes[0] else [curve]
 
 
 def colored(curves: Sequence[Trace], taken: int, color: Any = None) -> list[Trace]:
@@ -183,3 +178,75 @@ def _colors(count: int) -> list[Any]:
     if count <= MOST_CURVES:
         return [colormaps["tab20"](2 * (i % 10) + i // 10) for i in range(count)]
     return [colormaps["viridis"](share) for share in np.linspace(0, 0.9, count)]
+
+
+# The words of a picture: names that stay text, and the labels of its axes.
+
+# A spectrum whose weight for each orbital is this close to 1 is a density of states, whose unit is 1 / energy.
+UNIT_WEIGHT_TOLERANCE = 0.1
+SPECTRA = {"G": "A(%s)", r"\Sigma": r"-\mathrm{Im}\,\Sigma(%s)\,/\,\pi", r"\chi": r"\mathrm{Im}\,\chi(%s)\,/\,\pi"}
+
+
+def as_text(name: str) -> str:
+    """Matplotlib would take dollar signs for mathematics, and leave a name that starts with _ out of a legend."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
+def legend_name(place: Place) -> str:
+    """What a legend calls a place."""
+    return " ".join(as_text(str(part)) for _, key in place for part in (key if isinstance(key, tuple) else (key,)))
+
+
+def check_unit(unit: str | None) -> None:
+    """Matplotlib itself complains of bad mathematics only when the figure is saved."""
+    remedy = 'give the name of the unit of energy, such as "eV" or "$t$"'
+    if unit is not None and not isinstance(unit, str):
+        raise InputError(f"unit is {unit!r}; {remedy}. It labels the axes, and converts no number")
+    try:
+        if unit and is_math_text(unit):
+            MathTextParser("path").parse(unit)
+    except ValueError:
+        raise InputError(f"the unit {unit} is no mathematics that matplotlib can set; {remedy}") from None
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the axes are called, for some results in a unit of energy."""
+
+    results: Sequence[Fitted]
+    unit: str | None
+
+    def energy(self, symbol: str) -> str:
+        return f"${symbol}$" + (f" ({self.unit})" if self.unit else "")
+
+    def value(self, symbol: str) -> str:
+        """For the function or its spectrum. The unit of a hybridization or a susceptibility is not known."""
+        if self.results[0].settings.self_energy:
+            return self.energy(symbol)
+        if self.unit and all(map(_is_density_of_states, self.results)):
+            return f"${symbol}$ (1/{self.unit if self.unit.strip('$').isalpha() else f'({self.unit})'})"
+        return f"${symbol}$"
+
+    def function(self, part: str, argument: str) -> str:
+        """Such as Re Σ(ω); `part` may be empty."""
+        symbols = dict.fromkeys(f"{_symbol(result)}({argument})" for result in self.results)
+        return self.value(rf"\mathrm{{{part}}}\," * bool(part) + r",\ ".join(symbols))
+
+    def spectrum(self, argument: str) -> str:
+        symbols = dict.fromkeys(SPECTRA[_symbol(result)] % argument for result in self.results)
+        return self.value(r",\ ".join(symbols))
+
+    def title(self, eta: float) -> str:
+        solvers = " and ".join(dict.fromkeys(as_text(result.settings.solver) for result in self.results))
+        return rf"{solvers} solver, $\eta$ = {eta:.2g}" + (f" {self.unit}" if self.unit and eta else "")
+
+
+def _symbol(result: Fitted) -> str:
+    if result.settings.self_energy:
+        return r"\Sigma"
+    return r"\chi" if result.sign == -1 else "G"
+
+
+def _is_density_of_states(result: Fitted) -> bool:
+    weight = result.model.pole_weights().sum() / len(result.static_term)
+    return result.data.statistic == "Fermion" and bool(abs(weight - 1) < UNIT_WEIGHT_TOLERANCE)

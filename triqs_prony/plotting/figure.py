@@ -13,19 +13,16 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
+from ..core.arrays import Array
 from ..errors import InputError
-from ..gf.meshes import MeshBrZone
-from ..numerics.core.arrays import Array
-from ..records.grid import Grid
-from ..records.outcomes import Outcome, successes
+from ..inputs.meshes import MeshBrZone
+from ..results.fitted import Outcome, successes
+from ..results.grid import Grid
 from ..validation import Window
-from .curves import MOST_CURVES, Trace, colored, curves_of, split_key
+from .curves import MOST_CURVES, Labels, Trace, check_unit, colored, curves_of, split_key
 from .imaginary_axis import draw_data, draw_residuals
-from .labels import Labels, check_unit
-from .maps import draw_maps, fill_with_maps
-from .momentum import route_through, sheets_of, summed
-from .poles import draw_poles
-from .real_axis import Drawing, add_legend, draw_self_energy, draw_spectrum, finish_curves, view_of
+from .maps import draw_maps, fill_with_maps, route_through, sheets_of, summed
+from .real_axis import Drawing, add_legend, draw_poles, draw_self_energy, draw_spectrum, finish_curves, view_of
 
 CURVES_SIZE = (13.5, 5.8)
 MAPS_SIZE = (11.0, 5.6)
@@ -183,11 +180,11 @@ def _fill_with_curves(figure: FigureBase, curves: Sequence[Trace], drawing: Draw
     others = [figure.add_subplot(cells[row, column]) for column in (2, 1) for row in (0, 1)]
     view = _draw_fit([top, bottom, *others], curves, drawing)
     view = view if drawing.crop else (drawing.omega[0], drawing.omega[-1])
-    poles = np.concatenate([curve.fit.model.poles for curve in curves])
+    poles = np.concatenate([curve.result.model.poles for curve in curves])
     for ax in dict.fromkeys([top, bottom]):
         finish_curves(ax, view, poles.real[poles.imag == drawing.eta])
     count = f", {len(curves)} curves from dark to light" * (len(curves) > MOST_CURVES and not curves[0].key)
-    static = ", static term not drawn" * any(curve.fit.static.any() for curve in curves)
+    static = ", static term not drawn" * any(curve.result.static_term.any() for curve in curves)
     top.set_title(drawing.labels.title(drawing.eta) + count + static, fontsize="medium")
 
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..numerics.core.arrays import Array, stack_parts
-from .curves import Trace
-from .labels import Labels
+from ..core.arrays import Array, stack_parts
+from .curves import Labels, Trace
 from .real_axis import FAINT
 
 # Further points only blacken a panel: each of data and of residuals gets about this many, shared among its curves.
@@ -25,7 +24,7 @@ SUMMARY_TAIL = 0.02
 SUMMARY_ERRORS = 3.0
 # A part that varies by less than this share of the function's size is flat, however its round-off is magnified.
 FLAT = 1e-2
-MARGIN = 0.08
+AXIS_MARGIN = 0.08
 
 
 def draw_data(real_ax: Axes, imaginary_ax: Axes, curves: Sequence[Trace], labels: Labels) -> None:
@@ -44,21 +43,21 @@ def draw_data(real_ax: Axes, imaginary_ax: Axes, curves: Sequence[Trace], labels
     parts = {real_ax: ("Re", in_view.real), imaginary_ax: ("Im", in_view.imag)}
     for ax, (name, values) in ({real_ax: ("", stack_parts(in_view))} if shared else parts).items():
         _set_frequency_axis(ax, omega)
-        margin = MARGIN * max(np.ptp(values), FLAT * np.abs(in_view).max()) or 1.0
+        margin = AXIS_MARGIN * max(np.ptp(values), FLAT * np.abs(in_view).max()) or 1.0
         ax.set_ylim(values.min() - margin, values.max() + margin)
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.set_ylabel(labels.function(name, r"i\omega_n"))
     imaginary_ax.set_xlabel(_frequency_label(labels, shared))
-    smoothed = any(curve.fit.samples.noise.is_correlated for curve in curves)
+    smoothed = any(curve.result.data.noise.is_correlated for curve in curves)
     title = "Data, transformed and smoothed (points),\nand fit (lines)" if smoothed else "Data (points) and fit (lines)"
     real_ax.set_title(title, fontsize="medium")
 
 
 def _compared(curve: Trace, budget: int) -> tuple[Array, Array, Array, Array]:
     """The frequencies to show, the data, the error of its real or imaginary part, and the fit."""
-    fit, count = curve.fit, _meaningful_count(curve)
-    omega, data = fit.samples.omega[:count], curve.of(fit.samples.values[:count])
-    fitted = curve.of(fit.model(1j * omega)) + curve.of(fit.static) * (omega == 0)
+    fit, count = curve.result, _meaningful_count(curve)
+    omega, data = fit.data.omega[:count], curve.of(fit.data.values[:count])
+    fitted = curve.of(fit.model(1j * omega)) + curve.of(fit.static_term) * (omega == 0)
     error = _error(curve)[:count] / np.sqrt(2)
     shown = _thinned(_is_stray(data - fitted, error), budget)
     return omega[shown], data[shown], error[shown], fitted[shown]
@@ -69,16 +68,16 @@ def _is_stray(misfit: Array, error: Array) -> Array:
 
 
 def _error(curve: Trace) -> Array:
-    return curve.fit.samples.error * np.sqrt(len(curve.elements))
+    return curve.result.data.error * np.sqrt(len(curve.elements))
 
 
 def _meaningful_count(curve: Trace) -> int:
-    samples = curve.fit.samples
-    if not samples.noise.is_correlated:
-        return len(samples.omega)
-    size = np.abs(curve.of(samples.values))
+    data = curve.result.data
+    if not data.noise.is_correlated:
+        return len(data.omega)
+    size = np.abs(curve.of(data.values))
     # A boson's n = 0 may hold a static term of any size.
-    least = np.maximum(SUMMARY_TAIL * size[samples.omega > 0].max(), SUMMARY_ERRORS * _error(curve))
+    least = np.maximum(SUMMARY_TAIL * size[data.omega > 0].max(), SUMMARY_ERRORS * _error(curve))
     return int(np.flatnonzero(size > least).max(initial=1)) + 1
 
 
@@ -106,12 +105,12 @@ def _frequency_label(labels: Labels, has_both_parts: bool) -> str:
 
 def draw_residuals(ax: Axes, curves: Sequence[Trace], labels: Labels) -> None:
     """The misfit of the elements that are drawn. That of a good fit fills the grey band and shows no pattern."""
-    by_number = any(curve.fit.samples.noise.is_correlated for curve in curves)
+    by_number = any(curve.result.data.noise.is_correlated for curve in curves)
     budget = MOST_RESIDUALS // sum(len(curve.elements) for curve in curves)
     largest = 0.0
     for curve in curves:
         parts = _residuals(curve)
-        x = np.arange(1, len(parts[0]) + 1) if by_number else curve.fit.samples.omega
+        x = np.arange(1, len(parts[0]) + 1) if by_number else curve.result.data.omega
         shown = _thinned(np.abs(parts).max(axis=(0, 2)) > STRAY, budget)
         for part, marker in zip(parts, "ox", strict=False):
             points = np.repeat(x[shown], part.shape[1]), part[shown].ravel()
@@ -129,23 +128,23 @@ def draw_residuals(ax: Axes, curves: Sequence[Trace], labels: Labels) -> None:
     if by_number:
         ax.set_xlabel("independent component of the data")
     else:
-        _set_frequency_axis(ax, np.concatenate([curve.fit.samples.omega for curve in curves]))
+        _set_frequency_axis(ax, np.concatenate([curve.result.data.omega for curve in curves]))
         ax.set_xlabel(_frequency_label(labels, has_both_parts=True))
     ax.set_title(f"Residuals{_chi2_note(curves)}", fontsize="medium")
 
 
 def _residuals(curve: Trace) -> list[Array]:
     """The real and the imaginary parts, or the independent components of data from another basis."""
-    fit = curve.fit
-    samples, n = fit.samples, len(fit.static)
-    residual = samples.residual(fit.model) - samples.noise.whiten((samples.omega == 0)[:, None, None] * fit.static)
+    fit = curve.result
+    data, n = fit.data, len(fit.static_term)
+    residual = data.residual(fit.model) - data.noise.whiten((data.omega == 0)[:, None, None] * fit.static_term)
     # An element off the diagonal and its mirror image share two channels, of which each part's curve takes one.
     residual = residual[:, [j * n + i if curve.imaginary else i * n + j for i, j in curve.elements]]
-    return [residual] if samples.noise.is_correlated else np.split(residual, 2)
+    return [residual] if data.noise.is_correlated else np.split(residual, 2)
 
 
 def _chi2_note(curves: Sequence[Trace]) -> str:
-    found = [float(curve.fit.diagnostics.get("reduced_chi2", np.nan)) for curve in curves]
+    found = [float(curve.result.diagnostics.get("reduced_chi2", np.nan)) for curve in curves]
     if np.isnan(found).any():
         return ""
     ends = dict.fromkeys(f"{value:.2f}" if value < 10 else f"{value:.3g}" for value in (min(found), max(found)))

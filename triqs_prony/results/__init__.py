@@ -1,5 +1,5 @@
 """What the user gets back: the result classes, their report and their default grid, and how they are loaded."""
 
-from ..old_pickles import moved_classes
+from ..compatibility import moved_class
 
-__getattr__ = moved_classes(__name__)
+__getattr__ = moved_class  # the first release kept its classes here

@@ -8,12 +8,10 @@ from ..errors import InputError
 from ..io.archive import key_parts, open_archive
 from ..io.atomic import PathLike
 from ..io.gf_reader import find_nodes
-from ..io.saved_records import (
-    check_version,
-)
+from ..io.saved import check_version
 from ..io.tree import read_tree, tag_of
 from ..version import RESULT_TAG
-from .blocks import AnyResult, BlockResult
+from .many import AnyResult, BlockResult
 
 HEADER = ("format_version", "solver", "settings", "source", "kind", "layout")
 
@@ -39,6 +37,7 @@ def load_result(path: PathLike, key: str = "result") -> AnyResult:
 
 
 def is_result(node: Any) -> bool:
+    """Whether a node of an archive holds a saved result."""
     return isinstance(node, h5py.Group) and "format_version" in node
 
 

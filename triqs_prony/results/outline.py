@@ -1,12 +1,11 @@
 """Where a fitted spectrum has its weight, its sharp levels and its peaks: all that a grid must show of it."""
 
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..numerics.core.arrays import Array
-from ..records.fit import Fit
+from ..core.arrays import Array
+from .fitted import Fitted
 
 # The structure of a spectrum reaches so many times as far from zero as half of its weight does.
 STRUCTURE_REACH = 4.0
@@ -45,11 +44,11 @@ LOW_ENERGIES = np.array([-1, -0.5, 0.5, 1])
 class Outline:
     """The diagonal elements of one fit. Arrays have the axes (energy or pole, element)."""
 
-    def __init__(self, fit: Fit, self_energy: bool) -> None:
+    def __init__(self, fit: Fitted) -> None:
         self.poles, self.residues = fit.model.poles, fit.model.diagonal_residues()
         self.energies, self.widths = self.poles.real, np.abs(self.poles.imag)
-        self.thermal_energy = float(fit.samples.omega[fit.samples.omega > 0][0])
-        self.is_self_energy, self.is_boson = self_energy, fit.samples.statistic == "Boson"
+        self.thermal_energy = float(fit.data.omega[fit.data.omega > 0][0])
+        self.is_self_energy, self.is_boson = fit.settings.self_energy, fit.data.statistic == "Boson"
         self.is_level = self.widths <= np.maximum(
             LEVEL_WIDTH * self.thermal_energy, LEVEL_SHARPNESS * np.abs(self.energies)
         )
@@ -208,14 +207,6 @@ class Outline:
         knots = np.unique(knots)
         below = (np.log(knots[:, None] - self.energies + 1j * self._depths(eta)) @ self.residues).imag / np.pi
         return knots, np.abs(np.diff(below, axis=0))
-
-
-_known: WeakKeyDictionary[Fit, dict[bool, Outline]] = WeakKeyDictionary()
-
-
-def outline_of(fit: Fit, self_energy: bool) -> Outline:
-    """One for each fit while that lives, since a k mesh has thousands and each grid asks them all."""
-    return _known.setdefault(fit, {}).setdefault(self_energy, Outline(fit, self_energy))
 
 
 def _quantiles(knots: Array, weights: Array, share: float) -> tuple[float, float]:

@@ -1,16 +1,24 @@
-"""What a solver is given, and what it returns."""
+"""What a solver is given, what it returns, and how it gets its name."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Literal, Protocol, TypeAlias
 
+import numpy as np
 from numpy.random import Generator
 
-from ..numerics.core.arrays import Array
-from ..numerics.core.data import Data, Statistic
-from ..numerics.core.model import PoleModel
-from ..numerics.core.moments import Moments
-from ..numerics.core.noise import CorrelatedNoise, noise_from
+from ..core.arrays import Array
+from ..core.data import Data, Moments, Statistic
+from ..core.model import PoleModel
+from ..core.noise import CorrelatedNoise, noise_from
+from ..errors import InputError
+
+Assumption: TypeAlias = Literal["levels", "smooth"]
+# A limit on the poles binds when it costs this much χ².
+BINDING_CHI2 = 20.0
+POLES_BIND = "max_poles binds: the data asks for more poles; raise it or leave it out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ class Problem:
     """The scatter that the data shows, shape (N,), if it is exact or has a systematic error."""
 
     @property
-    def samples(self) -> Data:
+    def data(self) -> Data:
         known = self.whitened and (self.whitened.transform, self.whitened.target, self.whitened.in_frequency)
         noise = noise_from(self.error, self.error_given, self.inflation, *known or ())
         return Data(self.omega, self.values, noise, self.statistic, moments=self.moments)
@@ -59,6 +67,12 @@ class Problem:
             self, values=data.values.copy(), error=noise.error.copy(), whitened=whitened, moments=data.moments,
             error_given=noise.is_given, inflation=noise.inflation,
         )  # fmt: skip
+
+    def redrawn(self, rng: Generator) -> "Problem":
+        """With fresh noise. That is added to the data, not to a fit, so that no bias of the fit is inherited."""
+        values, noise = self.data.noise.drawn(self.values, rng)
+        noisy = self.about(replace(self.data, values=values, noise=noise))
+        return replace(noisy, variant=int(rng.integers(2**32)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +91,112 @@ class Solution:
     """Each becomes a `ContinuationWarning`."""
     error: Array | None = None
     """The solver's own estimate of `Problem.error`, if it has a better one."""
-    posterior: Callable[[int, Generator], list[PoleModel]] | None = field(default=None, repr=False, kw_only=True)
-    """For the built-in solvers only: draws so many models for a band."""
+    posterior: "Callable[[int, Generator], Sequence[Solution]] | None" = field(default=None, repr=False, kw_only=True)
+    """Draws so many solutions from a nearly normal posterior. Without it, each member of a band is a new fit."""
+    assumption: Assumption | None = field(default=None, kw_only=True)
+    """``"levels"`` if the poles are the sharp levels of a finite system, or ``"smooth"`` for a continuum."""
+
+    @classmethod
+    def of(cls, model: PoleModel, **fields: Any) -> "Solution":
+        return cls(model.poles, model.residues, model.constant, **fields)
+
+    @classmethod
+    def empty(cls, size: int) -> "Solution":
+        return cls.of(PoleModel.decaying(np.zeros(0), np.zeros((0, size, size))))
+
+    @property
+    def model(self) -> PoleModel:
+        """For a solution whose arrays have their full shapes."""
+        return PoleModel(self.poles, self.residues, np.asarray(self.constant))
+
+    def with_model(self, model: PoleModel) -> "Solution":
+        return replace(self, poles=model.poles, residues=model.residues, constant=model.constant)
+
+    def with_draws(self, change: "Callable[[Solution], Solution]") -> "Solution":
+        """With a change to each draw from its posterior."""
+        posterior = self.posterior
+        return replace(self, posterior=posterior and (lambda count, rng: list(map(change, posterior(count, rng)))))
+
+    def mapped(self, change: Callable[[PoleModel], PoleModel]) -> "Solution":
+        """With the same change to its model and to each draw."""
+        return self.with_model(change(self.model)).with_draws(lambda draw: draw.mapped(change))
 
 
 class Solver(Protocol):
     """Any callable that turns a `Problem` into a `Solution`."""
 
     def __call__(self, problem: Problem, /) -> Solution: ...
+
+
+# Solvers by name: registered in this process, or offered by an installed package.
+
+ENTRY_POINT_GROUP = "triqs_prony.solvers"
+
+_registered: dict[str, Solver] = {}
+
+
+def register_solver(name: str, solver: Solver, *, replace: bool = False) -> None:
+    """Make `solver` available as ``solve(..., solver=name)``.
+
+    A name that is already registered is refused, unless `replace` is set.
+
+    >>> import numpy as np
+    >>> from triqs_prony import register_solver, solve_arrays
+    >>> from triqs_prony.solvers import Solution
+    >>> def single_level(problem):
+    ...     energy = -np.mean(1 / problem.values).real
+    ...     return Solution(poles=np.array([energy]), residues=np.ones(1))
+    >>> register_solver("single_level", single_level)
+    >>> omega = np.pi * np.arange(1, 100, 2) / 10
+    >>> print(solve_arrays(omega, 1 / (1j * omega - 0.5), solver="single_level").poles.real.round(6))
+    [0.5]
+    """
+    if not isinstance(name, str) or not name:
+        raise InputError(f"the solver's name is {name!r}; give a non-empty string")
+    if name in _registered and _registered[name] is not solver and not replace:
+        raise InputError(f"a solver named {name!r} is already registered; choose another name or pass replace=True")
+    _registered[name] = _checked_solver(name, solver)
+
+
+def available_solvers() -> list[str]:
+    """The names that `solve` accepts, sorted. A plugin that fails to load is left out, with a warning.
+
+    >>> from triqs_prony import available_solvers
+    >>> {"molecule", "quasiparticle"} <= set(available_solvers())
+    True
+    """
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        if entry.name not in _registered:
+            try:
+                _load(entry)
+            except InputError as broken:
+                warnings.warn(str(broken), RuntimeWarning, stacklevel=2)
+    return sorted(_registered)
+
+
+def get_solver(name: str) -> Solver:
+    """The solver of that name. No other plugin is imported, so a broken one cannot interfere."""
+    if name in _registered:
+        return _registered[name]
+    offered = entry_points(group=ENTRY_POINT_GROUP)
+    if name in offered.names:
+        return _load(offered[name])
+    raise InputError(f"there is no solver {name!r}; choose one of {', '.join(sorted({*_registered, *offered.names}))}")
+
+
+def _load(entry: EntryPoint) -> Solver:
+    try:
+        solver = entry.load()
+    except (Exception, SystemExit) as failure:  # foreign code can fail in any way
+        raise InputError(
+            f"the solver plugin {entry.name!r} ({entry.value}) failed to load with {failure!r}; "
+            "repair or uninstall its package"
+        ) from failure
+    register_solver(entry.name, solver)
+    return _registered[entry.name]
+
+
+def _checked_solver(name: str, solver: Solver) -> Solver:
+    if not callable(solver) or isinstance(solver, type):
+        raise InputError(f"the solver {name!r} is {solver!r}; give a function or object to call with a Problem")
+    return solver

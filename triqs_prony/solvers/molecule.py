@@ -4,27 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.causal import fit_grid
+from ..core.misfit import Misfit
+from ..core.model import PoleModel
 from ..errors import Concern
-from ..numerics.candidates.either_sign import fit_envelope
-from ..numerics.candidates.peak_families import exact_poles
-from ..numerics.core.arrays import Array
-from ..numerics.core.causal_grid import fit_grid
-from ..numerics.core.misfit import Misfit
-from ..numerics.core.model import PoleModel
-from ..numerics.peaks.alternatives import alternative_peaks
-from ..numerics.peaks.factor_fit import Factors
-from ..numerics.peaks.line_shapes import CENTRE
-from ..numerics.peaks.matrix_levels import best_matrix_levels
-from ..numerics.peaks.peak_fit import reach
-from ..numerics.peaks.peak_search import NEGLIGIBLE_SIGNAL, PeakSearch, best_levels, score
-from ..numerics.peaks.undetermined import without_undetermined
-from ..numerics.steps.interpolate import molecule_interpolant
-from ..numerics.steps.unzip import MoleculeMap
-from ..numerics.steps.weights import level_weights
-from .density import BINDING_CHI2, DensityFit, no_poles
-from .interface import Problem, Solution
-from .printed import fit_weights, poles_by_prony
-from .refined import solve_refined
+from .candidates.either_sign import fit_envelope
+from .candidates.formulas import exact_poles
+from .interface import BINDING_CHI2, POLES_BIND, Problem, Solution
+from .paper import molecule_as_printed
+from .peaks.fit import CENTRE, reach
+from .peaks.matrices import Factors, best_matrix_levels, without_undetermined
+from .peaks.search import NEGLIGIBLE_SIGNAL, PeakSearch, alternative_peaks, best_levels, score
+from .splitting import solve_in_parts
 
 # An estimated gap is this share of the lowest level, so that the interpolant's grid holds that level for sure.
 GAP_MARGIN = 0.9
@@ -36,39 +28,31 @@ MAX_REVISIONS = 4
 
 
 def solve_molecule(problem: Problem) -> Solution:
+    """The fewest sharp levels that fit."""
     if not problem.refine:
-        return _as_printed(problem)
-    solution = solve_refined(problem, _fit_within_reach)
-    if not len(solution.poles):
-        return solution
-    return replace(solution, diagnostics={**solution.diagnostics, "gap": float(np.abs(solution.poles).min())})
-
-
-def _as_printed(problem: Problem) -> Solution:
-    gap = problem.gap or _estimated_gap(problem)
-    interpolant = molecule_interpolant(problem.omega, problem.values, gap, problem.self_energy)
-    poles = poles_by_prony(problem, interpolant, MoleculeMap(problem.omega[-1], gap))
-    solution = fit_weights(problem, np.unique(poles.real), level_weights)
-    return replace(solution, diagnostics={"gap": gap})
+        return replace(molecule_as_printed(problem, problem.gap or _estimated_gap(problem)), assumption="levels")
+    solution = solve_in_parts(problem, _fit_within_reach)
+    gap = {"gap": float(np.abs(solution.poles).min())} if len(solution.poles) else {}
+    return replace(solution, diagnostics={**solution.diagnostics, **gap}, assumption="levels")
 
 
 def _estimated_gap(problem: Problem) -> float:
-    lowest = np.abs(solve_refined(problem, _fit_within_reach).poles).min(initial=problem.omega[-1])
+    lowest = np.abs(solve_in_parts(problem, _fit_within_reach).poles).min(initial=problem.omega[-1])
     return float(max(GAP_MARGIN * lowest, SMALLEST_GAP * problem.omega[problem.omega > 0][0]))
 
 
-def _fit_within_reach(given: Misfit, problem: Problem) -> DensityFit:
+def _fit_within_reach(given: Misfit, problem: Problem, _: object) -> Solution:
     """Ask for less precision while the levels miss: they would otherwise chase what they cannot reach."""
     misfit, signal = given, float(np.linalg.norm(given.target))
 
-    def excess(fit: DensityFit, of: Misfit) -> float:
-        return of.chi2(fit.density) / of.target.size
+    def excess(fit: Solution, of: Misfit) -> float:
+        return of.chi2(fit.model) / of.target.size
 
-    def misses(fit: DensityFit, of: Misfit) -> bool:
+    def misses(fit: Solution, of: Misfit) -> bool:
         negligible = (np.linalg.norm(of.target) * NEGLIGIBLE_SIGNAL) ** 2
-        return excess(fit, of) >= REVISION_THRESHOLD * max(1, negligible) and not fit.limited
+        return excess(fit, of) >= REVISION_THRESHOLD * max(1, negligible) and POLES_BIND not in fit.doubts
 
-    for _ in range(MAX_REVISIONS):
+    for _revision in range(MAX_REVISIONS):
         fit = fit_levels(misfit, problem)
         if not misses(fit, misfit):
             break
@@ -79,37 +63,39 @@ def _fit_within_reach(given: Misfit, problem: Problem) -> DensityFit:
     return fit
 
 
-def fit_levels(misfit: Misfit, problem: Problem) -> DensityFit:
+def fit_levels(misfit: Misfit, problem: Problem) -> Solution:
     """Interpolate causally on a real grid, start from Prony's poles, and polish them under positive weights."""
     gap = problem.gap or 0.0
     grid = fit_envelope(misfit) if misfit.signed else fit_grid(misfit.traced(), gap)
     if grid is None or not len(grid.weights):
-        return no_poles(misfit.size)
+        return Solution.empty(misfit.size)
     search = PeakSearch.on(misfit, grid, gap)
     resolvable = max(len(misfit.target) // 2 if misfit.size == 1 else len(misfit.target) - 1, 1)
     limit = min(problem.max_poles or resolvable, resolvable)
     levels = best_levels(search, limit)
     if not len(levels) or score(levels) >= np.sum(misfit.target**2):
-        return no_poles(misfit.size)
+        return Solution.empty(misfit.size)
     binding = misfit.target.shape[1] + BINDING_CHI2 * misfit.size
-    limited = (
+    is_limited = (
         len(levels) == problem.max_poles and limit < resolvable and search.grown(levels).chi2 < levels.chi2 - binding
     )
+    doubts: tuple[str, ...] = (POLES_BIND,) * is_limited
     if problem.variant is not None and len(levels) < limit:
         levels = alternative_peaks(misfit, levels, np.random.default_rng(problem.variant), gap)
     if misfit.signed:
-        return DensityFit(exact_poles(levels.shapes, levels.weights), {"line_shape": "levels"}, limited)
+        return Solution.of(
+            exact_poles(levels.shapes, levels.weights), diagnostics={"line_shape": "levels"}, doubts=doubts
+        )
     if misfit.size > 1:
         fit = best_matrix_levels(misfit, levels, problem.max_poles or misfit.target.size, gap)
     else:
         fit = Factors(levels.shapes, levels.free, np.arange(len(levels)), np.sqrt(levels.weights) + 0j, levels.chi2)
-    doubts: tuple[str, ...] = ()
     # An ensemble's members keep such levels, to show the doubt, and so does the estimate of a gap, to be safe.
     if problem.variant is None and problem.refine:
         fit, errors = without_undetermined(misfit, fit, binding, gap)
-        doubts = _position_warnings(misfit, fit, errors, problem.self_energy)
+        doubts = _position_warnings(misfit, fit, errors, problem.self_energy) + doubts
     density = PoleModel.decaying(fit.shapes[:, CENTRE], fit.weights)
-    return DensityFit(density, {"line_shape": "levels"}, limited, doubts)
+    return Solution.of(density, diagnostics={"line_shape": "levels"}, doubts=doubts)
 
 
 def _position_warnings(misfit: Misfit, fit: Factors, errors: Array, self_energy: bool) -> tuple[Concern, ...]:

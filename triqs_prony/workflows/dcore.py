@@ -1,20 +1,140 @@
 """Continue the self-energy of a DCore run, for `dcore_spectrum`."""
 
+import configparser
+import re
+import zipfile
+import zlib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ..core.arrays import Array
 from ..errors import InputError
-from ..gf.source import Source
-from ..io.atomic import PathLike, as_path, check_free, writable_target
-from ..keywords import WorkflowKeywords
-from ..parallel.ranks import on_root, together
-from ..results.blocks import BlockResult
-from ..validation import Window
-from .common import Job
-from .dcore_files import locate, read_sigma, write_sigma
+from ..inputs.containers import Gf, Source
+from ..inputs.meshes import MeshImFreq
+from ..io.archive import check_readable
+from ..io.atomic import PathLike, as_path, check_free, replacing, writable_target
+from ..io.text.table import read_lines
+from ..parallel import on_root, together
+from ..results.many import BlockResult
+from ..settings import WorkflowKeywords
+from ..validation import Window, check_input_shape, check_input_size
+from .job import Job
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+
+# Find and read DCore's Matsubara self-energy, and write the real-frequency one.
+
+SUFFIX = "_sigma_iw.npz"
+OUTPUT_NAME = "sigma_w.npz"
+# DCore's defaults, for an input file that leaves these out.
+_SEED, _POST_FOLDER, _WINDOW = "dcore", "post", (-1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a DCore run keeps its files, and the grid that its input file asks for."""
+
+    sigma_iw: Path
+    sigma_w: Path
+    window: tuple[float, float] | None = None
+    n_w: int | None = None
+
+
+def locate(source: PathLike) -> Run:
+    """From DCore's input file, a seed name, the file of Σ(iω), or a folder that holds one."""
+    path = as_path(source)
+    if path.suffix.lower() == ".ini":
+        return _from_input_file(path)
+    if path.name and (seeded := path.with_name(path.name + SUFFIX)).exists():
+        path = seeded
+    elif path.is_dir():
+        found = sorted(path.glob("*" + SUFFIX))
+        if len(found) != 1:
+            names = ", ".join(file.name for file in found) or f"no *{SUFFIX}"
+            raise InputError(f"the folder {path} holds {names}; name the seed or the file to continue")
+        path = found[0]
+    elif path.suffix.lower() != ".npz":
+        raise InputError(f"{path}{SUFFIX} does not exist; give DCore's seed name, .ini file or *{SUFFIX}")
+    return Run(path, path.parent / _POST_FOLDER / OUTPUT_NAME)
+
+
+def read_sigma_iw(path: Path) -> dict[str, Gf]:
+    """The blocks data0, data1, …: shells, and within each its spins. Nothing is unpickled."""
+    check_readable(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            n_blocks = sum(bool(re.fullmatch(r"data\d+\.npy", name)) for name in archive.namelist())
+            keys = [f"data{i}" for i in range(max(n_blocks, 1))]
+            shapes = {key: _shape(archive, key) for key in ("beta", *keys)}
+        _check_shapes(shapes)
+        with np.load(path, allow_pickle=False) as arrays:
+            beta = arrays["beta"].item()
+            return {key: Gf(mesh=MeshImFreq(beta, "Fermion", shapes[key][0] // 2), data=arrays[key]) for key in keys}
+    except InputError as problem:
+        raise InputError(f"{path}: {problem}") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as problem:
+        raise InputError(f"{path} is not a whole .npz file ({problem}); run dcore again to write it") from None
+
+
+def write_sigma(path: Path, omega: Array, blocks: dict[str, Array], edges: dict[str, dict[str, Array]]) -> None:
+    """The `edges` of the band of data0 are lower0 and upper0, since DCore counts the names that start with data."""
+    blocks = blocks | {
+        key.replace("data", name): values for name, edge in edges.items() for key, values in edge.items()
+    }
+    with replacing(path) as draft, open(draft, "wb") as file:
+        np.savez(file, omega=omega, **blocks)  # type: ignore[arg-type]
+
+
+def _shape(archive: zipfile.ZipFile, key: str) -> tuple[int, ...]:
+    """From the array's header alone, so that one past the limits is never loaded."""
+    if f"{key}.npy" not in archive.namelist():
+        raise InputError(f"there is no array {key}; give the *{SUFFIX} that dcore writes")
+    with archive.open(f"{key}.npy") as member:
+        oldest = np.lib.format.read_magic(member) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if oldest else np.lib.format.read_array_header_2_0)(
+            member
+        )
+    if dtype.kind not in "iufc":
+        raise InputError(f"{key} holds objects, not numbers, and is not unpickled; save it as an array of numbers")
+    return shape
+
+
+def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
+    for key, shape in shapes.items():
+        if key == "beta":
+            if shape not in ((), (1,)):
+                raise InputError(f"beta has the shape {shape}; give one number")
+        elif len(shape) != 3 or shape[0] % 2 or shape[1] != shape[2] or 0 in shape:
+            raise InputError(f"{key} has the shape {shape}; give (2N, n, n), on the frequencies from -N to N-1")
+        else:
+            check_input_shape(shape[0], shape[1:])
+    check_input_size(sum(int(np.prod(shape)) for shape in shapes.values()))
+
+
+def _from_input_file(path: Path) -> Run:
+    parser = configparser.ConfigParser(interpolation=None, strict=False)
+    lines = read_lines(path)
+    try:
+        parser.read_file(lines, str(path))
+        seed = parser.get("model", "seedname", fallback=_SEED).strip("'\"")
+        folder = parser.get("post", "dir_post", fallback=_POST_FOLDER).strip("'\"")
+        low, high = (parser.getfloat("post.anacont", f"omega_{end}", fallback=None) for end in ("min", "max"))
+        n_w = parser.getint("post.anacont", "Nomega", fallback=None)
+    except (configparser.Error, ValueError) as problem:
+        raise InputError(
+            f"cannot read {path} ({' '.join(str(problem).split())}); mend it or give the seed name"
+        ) from None
+    window = (_WINDOW[0] if low is None else low, _WINDOW[1] if high is None else high)
+    given = low is not None or high is not None
+    return Run(path.parent / (seed + SUFFIX), path.parent / folder / OUTPUT_NAME, window if given else None, n_w)
+
+
+# The workflow.
 
 
 def continue_dcore(
@@ -51,7 +171,7 @@ def continue_dcore(
     window, n_w = run.window if window is None else window, run.n_w if n_w is None else n_w
     job = Job(window, n_w, eta, verbose, is_self_energy=True, **keywords)
     target = run.sigma_w if output is None else as_path(output)
-    blocks = together(job.comm, lambda: read_sigma(run.sigma_iw))
+    blocks = together(job.comm, lambda: read_sigma_iw(run.sigma_iw))
     on_root(job.comm, lambda: _check_output(target, run.sigma_iw, overwrite))
     job.say(f"read {len(blocks)} blocks from {run.sigma_iw}")
     result = job.solve_blocks(blocks)

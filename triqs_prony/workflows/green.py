@@ -1,35 +1,164 @@
 """Continue G(τ) of the Green code, for each spin and irreducible k-point."""
 
 import os
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
 
-from ..errors import InputError, SolverError, warn
-from ..gf.containers import Gf, assemble
-from ..gf.item import Item
-from ..gf.source import Source
-from ..io.archive import check_writable, edit_archive, put
+from ..core.arrays import Array, dagger
+from ..core.data import Data
+from ..core.model import occupation
+from ..errors import Failure, InputError, SolverError, warn
+from ..inputs.containers import Gf, Source, assemble
+from ..inputs.frequencies import data_on_frequencies
+from ..inputs.item import Item, are_equal
+from ..io.archive import check_writable, open_archive, store_at_end
 from ..io.atomic import PathLike
 from ..io.gf_writer import gf_tree
-from ..keywords import WorkflowKeywords
-from ..numerics.core.arrays import Array, dagger
-from ..numerics.core.data import Data
-from ..numerics.core.occupation import occupation
-from ..numerics.sampling.folding import matsubara_samples
-from ..parallel.ranks import is_root, on_root, together
-from ..records.failure import Failure
-from ..records.fit import Fit
-from ..records.outcomes import successes
-from ..results.blocks import BlockResult
-from ..validation import Window
-from .common import Job, are_equal
-from .green_files import IRGrid, Simulation, System, read_ir_grid, read_simulation, read_system
+from ..io.tree import read_tree, text_of
+from ..parallel import is_root, on_root, together
+from ..results.fitted import successes
+from ..results.many import BlockResult
+from ..settings import WorkflowKeywords
+from ..validation import Window, check_input_shape, checked_count
+from .job import Job
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+
+# Read G(τ), the overlap and the IR grid of the Green code, in its present and its legacy layout.
+
+# Both files store the nodes in double precision.
+_NODE_TOLERANCE = 1e-9
+# What each kind of grid leaves out of its transform from τ to frequency, in units of β.
+_SCALES = {"ir": 2**-0.5, "chebyshev": 0.5}
+# Green's grids transform a constant far better than this, and the other kind's scale misses it by 29% or more.
+_TRANSFORM_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    iteration: int
+    mu: float
+    tau: Array
+    """0, the nodes of the IR grid, then β."""
+    g_tau: Array
+    """In the atomic basis, with the axes τ, spin, irreducible k, orbital, orbital."""
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """What the input file says about the irreducible k-points."""
+
+    overlap: Array
+    """With the axes spin, irreducible k, orbital, orbital."""
+    k_points: Array
+    """In units of the reciprocal vectors."""
+    k_weights: Array
+    """They sum to 1."""
+    has_spinors: bool
+
+
+@dataclass(frozen=True, eq=False)
+class IRGrid:
+    omega: Array
+    """The sparse Matsubara frequencies, of both signs."""
+    from_tau: Array
+    """Takes G at the inner times to G at `omega`."""
+
+
+def read_simulation(path: PathLike, iteration: int | None = None) -> Simulation:
+    with open_archive(path) as file:
+        if iteration is None:
+            iteration = int(_find(file, "the results, sim.h5", "iter")[()])
+        name = f"iter{checked_count('iteration', iteration, 0)}"
+        if name not in file:
+            stored = sorted(int(key[4:]) for key in file if key.startswith("iter") and key[4:].isdigit())
+            raise InputError(f"{path} does not hold iteration {iteration}; choose among {stored}")
+        data, mesh, mu = (
+            _find(file, "the results, sim.h5", f"{name}/{key}") for key in ("G_tau/data", "G_tau/mesh", "mu")
+        )
+        g_tau = _matrices(data, 5)
+        tau = np.ravel(mesh[()])
+        if len(tau) != len(g_tau) or tau[0] != 0 or not 0 < tau[-1] < np.inf:
+            raise InputError(f"{mesh.name} in {path} is not 0, the IR nodes and β; give a file that Green wrote")
+        return Simulation(iteration, float(np.real(mu[()]).item()), tau, g_tau)
+
+
+def read_system(path: PathLike, simulation: Simulation) -> System:
+    what = "the mean-field input, input.h5"
+    with open_archive(path) as file:
+        overlap = _matrices(_find(file, what, "HF/S-k"), 4)
+        irreducible, weights, points = (
+            _find(file, what, f"symmetry/k/{present}", f"grid/{legacy}")[()]
+            for present, legacy in (("ibz2bz", "ir_list"), ("weight_ibz", "weight"), ("mesh_scaled", "k_mesh_scaled"))
+        )
+        n_atomic = int(_find(file, what, "params/nao")[()])
+    irreducible = irreducible.astype(int)
+    shape = (len(overlap), len(irreducible), *overlap.shape[2:])
+    if shape != simulation.g_tau.shape[1:] or irreducible.max() >= min(overlap.shape[1], len(weights), len(points)):
+        raise InputError(
+            f"{path} has {shape[:3]} spins, irreducible k-points and orbitals, but G(τ) has "
+            f"{simulation.g_tau.shape[1:4]}; give the input file of this run"
+        )
+    weights = weights[irreducible] / weights[irreducible].sum()
+    return System(overlap[:, irreducible], points[irreducible], weights, overlap.shape[-1] == 2 * n_atomic)
+
+
+def read_ir_grid(path: PathLike, tau: Array) -> IRGrid:
+    what, beta = "the IR grid of the run", tau[-1]
+    with open_archive(path) as file:
+        nodes = _find(file, what, "fermi/xgrid", "fermi/xsample")[()]
+        if nodes.shape != tau[1:-1].shape or np.abs((nodes + 1) / 2 - tau[1:-1] / beta).max() > _NODE_TOLERANCE:
+            raise InputError(f"the {nodes.size} nodes of {path} are not the {len(tau) - 2} of G(τ); give {what}")
+        indices = _find(file, what, "fermi/ngrid", "fermi/wsample")[()]
+        at_times = _find(file, what, "fermi/uxl")[()]
+        if "fermi/uwl_re" in file:
+            at_frequencies = file["fermi/uwl_re"][()] + 1j * _find(file, what, "fermi/uwl_im")[()]
+        else:
+            at_frequencies = read_tree(_find(file, what, "fermi/uwl"))
+        kind = text_of(np.ravel(file["fermi/metadata/type"][()])[0]) if "fermi/metadata/type" in file else None
+    if kind is not None and kind not in _SCALES:
+        raise InputError(f"{path} is a grid of the unknown kind {kind!r}; give one of the kind {' or '.join(_SCALES)}")
+    if at_times.shape != (len(nodes),) * 2 or at_frequencies.shape != (len(indices), len(nodes)):
+        raise InputError(f"the basis functions in {path} do not fit its nodes; give {what}")
+    omega, unscaled = (2 * indices + 1) * np.pi / beta, beta * np.linalg.solve(at_times.T, at_frequencies.T).T
+    for scale in _SCALES.values() if kind is None else [_SCALES[kind]]:  # legacy files do not name their kind
+        if _transforms_a_level(grid := IRGrid(omega, scale * unscaled)):
+            return grid
+    raise InputError(f"the basis functions in {path} do not transform a known G(τ) to its G(iω); give {what}")
+
+
+def _transforms_a_level(grid: IRGrid) -> bool:
+    """A level at zero energy has G(τ) = -1/2 and G(iω) = 1/iω."""
+    found, exact = -grid.from_tau.sum(axis=1) / 2, 1 / (1j * grid.omega)
+    return bool(np.linalg.norm(found - exact) < _TRANSFORM_TOLERANCE * np.linalg.norm(exact))
+
+
+def _find(file: h5py.File, what: str, *keys: str) -> h5py.Dataset:
+    for key in keys:
+        if isinstance(dataset := file.get(key), h5py.Dataset):
+            return dataset
+    raise InputError(f"{file.filename} has no {' or '.join(keys)}; give {what} in its place")
+
+
+def _matrices(dataset: h5py.Dataset, n_axes: int) -> Array:
+    """Complex matrices. Legacy files add an axis of real and imaginary parts, which they do not always mark."""
+    shape, parts = dataset.shape[:n_axes], dataset.shape[n_axes:]
+    if len(shape) < n_axes or shape[-1] != shape[-2] or parts not in ((), (2,)) or 0 in shape:
+        raise InputError(f"{dataset.name} has the shape {dataset.shape}; give a file that Green wrote")
+    check_input_shape(int(np.prod(shape[:-3])), shape[-2:], shape[-3])
+    if parts:
+        return np.ascontiguousarray(dataset[()], float).view(complex)[..., 0]
+    return np.asarray(dataset[()], complex)
+
+
+# The workflow.
+
 
 OUTPUT_KEYS = ("g_w", "spectrum", "result")
 # In an orthonormal basis -G(0) - G(β) is 1. A small IR grid misses that by less than this, a wrong overlap by more.
@@ -117,7 +246,8 @@ def continue_green(
     spectra, broken_rules = _counted(result, simulation, system, g_tau)
     job.say(f"electrons {spectra.electrons:.6f} (from G(tau): {spectra.electrons_from_tau:.6f})")
     job.say(f"total weight {spectra.total_weight:.6f} (from G(tau): {spectra.total_weight_from_tau:.6f})")
-    _add_doubts(result, broken_rules)
+    for _, item in successes(result.outcomes()):  # so that a saved result still warns
+        item.doubts = (*item.doubts, *broken_rules)
     for message in broken_rules if is_root(job.comm) else []:
         warn(message)
     if output is not None:
@@ -153,8 +283,8 @@ def _orthogonalized(g_tau: Array, overlap: Array) -> Array:
 class _SparseItem(Item):
     """Its mesh is the IR grid's array of frequencies."""
 
-    def samples(self) -> Data:
-        return matsubara_samples(self.mesh, self.data)
+    def to_data(self) -> Data:
+        return data_on_frequencies(self.mesh, self.data)
 
 
 def _items(g_tau: Array, grid: IRGrid, spins: tuple[str, ...], diagonal: bool) -> dict[Any, Item]:
@@ -185,7 +315,7 @@ def _counted(
     found = np.full_like(from_tau, np.nan)
     for index, key in enumerate(result):
         if not isinstance(entry := result.entries[key], Failure):
-            found[index] = np.real([occupation(entry.fit.model, beta), entry.fit.model.pole_weights().sum()])
+            found[index] = np.real([occupation(entry.model, beta), entry.model.pole_weights().sum()])
     counts, expected = per_cell(found).tolist(), per_cell(from_tau).tolist()
     spectra = GreenSpectra(
         result=result,
@@ -207,13 +337,6 @@ def _counted(
     ]
 
 
-def _add_doubts(result: BlockResult, doubts: list[str]) -> None:
-    """So that a saved result still warns. Items that shared a fit go on sharing one."""
-    doubted: dict[Fit, Fit] = {}
-    for _, item in successes(result.outcomes()) if doubts else []:
-        item.fit = doubted.setdefault(item.fit, replace(item.fit, doubts=(*item.fit.doubts, *doubts)))
-
-
 def _write(output: PathLike, job: Job, spectra: GreenSpectra, shape: tuple[int, ...], overwrite: bool) -> None:
     """`shape` counts the spins, k-points and orbitals."""
     mesh, values = job.on_real_axis(spectra.result)
@@ -229,7 +352,7 @@ def _write(output: PathLike, job: Job, spectra: GreenSpectra, shape: tuple[int, 
         **{field.name: getattr(spectra, field.name) for field in fields(spectra) if field.name != "result"},
     }
     g_w = assemble({key: Gf(mesh=mesh, data=data) for key, data in values.items()})
-    with edit_archive(output) as file:
-        for key, tree in zip(OUTPUT_KEYS, (gf_tree(g_w), spectrum, spectra.result.to_tree()), strict=True):
-            put(file, key, tree, overwrite)
+    store_at_end(
+        output, dict(zip(OUTPUT_KEYS, (gf_tree(g_w), spectrum, spectra.result.to_tree()), strict=True)), overwrite
+    )
     job.say(f"wrote {', '.join(OUTPUT_KEYS)} to {output}")

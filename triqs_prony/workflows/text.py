@@ -5,19 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..api import solve_many, solve_samples
+from ..api import solve_many, solve_one
 from ..errors import InputError
-from ..gf.item import Item, mean_of
-from ..gf.knowledge import by_block, equivalent_groups, moments_of
-from ..gf.source import Source
+from ..inputs.containers import Source
+from ..inputs.item import Item, mean_of
+from ..inputs.splitting import by_block, equivalent_groups, moments_of
 from ..io.atomic import PathLike
-from ..io.text import TextData, read_text
-from ..keywords import ByBlock, Groups, TextKeywords
-from ..parallel.ranks import Communicator, is_root, together
-from ..parallel.tasks import check_parallel
-from ..records.settings import Settings
-from ..results.blocks import BlockResult
-from ..results.single import Result
+from ..io.text.reader import TextData, read_text
+from ..parallel import Communicator, check_parallel, is_root, together
+from ..results.many import BlockResult
+from ..results.result import Result
+from ..settings import ByBlock, Groups, Settings, TextKeywords
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -75,7 +73,7 @@ def solve_text(
     blocks = together(comm, partial(_with_knowledge, text, moments, equivalent))
     result: Result | BlockResult
     if len(blocks) == 1 and text.scalar:
-        result = solve_samples(next(iter(blocks.values())), settings, scalar=True, comm=comm)
+        result = solve_one(next(iter(blocks.values())), settings, scalar=True, comm=comm)
     else:
         result = solve_many(blocks, settings, scalar=text.scalar, workers=workers, comm=comm)
     result.source = Source.of(path)

@@ -1,10 +1,11 @@
-"""Notice what a signal's handler raises, since the code that it interrupts may swallow the exception."""
+"""Notice what a signal's handler raises, since the code that it interrupts, such as HDF5, may swallow the exception."""
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 # Ctrl-C, a closed terminal, and what batch systems send at or before the time limit.
@@ -40,3 +41,42 @@ def remembering_interrupts() -> Iterator[None]:
     finally:
         if raised:
             raise raised[0]
+
+
+class GuardedStream:
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+        self.problem: BaseException | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, data: Any) -> None:
+        rest = memoryview(data)
+        while len(rest) and not self.problem:
+            rest = rest[self.attempt(self._stream.write, rest) :]
+
+    def truncate(self, size: int) -> None:
+        self.attempt(self._stream.truncate, size)
+
+    def attempt(self, action: Any, *arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except BaseException as problem:
+            self.problem = self.problem or problem
+            return 0
+
+
+@contextmanager
+def guarded_stream(path: Path) -> Iterator[GuardedStream]:
+    """The draft at this path as a stream, whose first failure is raised when the block ends."""
+    with ExitStack() as stack:
+        stream = GuardedStream(stack.enter_context(open(path, "r+b", buffering=0)))
+        stack.enter_context(calling_handlers_through(stream.attempt))
+        try:
+            yield stream
+        except Exception:
+            if not stream.problem:  # else this error only follows from the dropped writes
+                raise
+    if stream.problem:
+        raise stream.problem

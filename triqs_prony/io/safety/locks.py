@@ -29,6 +29,7 @@ class InUse(InputError):
 
 
 def locked(path: PathLike) -> InUse:
+    """The error for a file that another program holds."""
     return InUse(f"{path} is locked, as a program has it open; close it there, or work on a copy")
 
 

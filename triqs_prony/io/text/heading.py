@@ -3,10 +3,8 @@
 import re
 
 from ...errors import InputError
-from .cells import Dialect, split_comment
-from .layouts import Layout
-from .shapes import counts_rows
-from .table import Table
+from .columns import Layout, counts_rows
+from .table import Dialect, Table, split_comment
 
 _AXIS_NAMES = {
     "omega": r"i? ?(w|omega|ω|nu|ν|freq|frequency|matsubara)( ?[nm])?( freq| frequency)?",
@@ -46,11 +44,13 @@ def named_layout(table: Table) -> Layout | None:
 
 
 def stated_beta(table: Table) -> float | None:
+    """The β that the heading gives, if any."""
     match = _BETA.search("\n".join(table.heading))
     return Dialect(None).number(match[1].rstrip(".,").replace(",", ".")) if match else None
 
 
 def names_time_over_beta(table: Table) -> bool:
+    """Whether the heading calls a column τ/β."""
     return any(map(_TIME_OVER_BETA.search, table.heading))
 
 

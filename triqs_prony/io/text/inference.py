@@ -1,23 +1,34 @@
 """Choose a table's layout: try each that has its width, and keep the one that the data does not contradict."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import SIGNIFICANCE, Array
+from ...core.causal import causal_chi2
 from ...errors import Concern, InputError
-from ...numerics.core.arrays import Array
-from ...numerics.sampling.rounded_grids import MatsubaraGrid, evenly_spaced, matsubara_grid, rounding
-from . import part_order, shapes
-from .codes import edmft
-from .curves import MIN_ROWS, Curve, split_curves
-from .frequency_axis import BETA_TOLERANCE, check_imaginary_axis
+from ...inputs.frequencies import MatsubaraGrid, evenly_spaced, matsubara_grid, rounding
+from . import edmft
+from .axes import GRID_BETA_TOLERANCE, check_imaginary_axis, has_unit_jump, spans, with_second_half, zigzags
+from .columns import (
+    ERRORS,
+    MIN_ROWS,
+    Curve,
+    Given,
+    Layout,
+    counts_rows,
+    falls_faster_than,
+    formats_with,
+    is_bosonic,
+    layouts_of_width,
+    peaks_at_zero,
+    rises_at_end,
+    rises_at_start,
+    split_curves,
+)
 from .heading import named_layout
-from .layouts import ERRORS, Given, Layout, formats_with, layouts_of_width
-from .legendre_axis import zigzags
 from .table import Table
-from .time_axis import has_unit_jump, with_second_half
-from .time_unit import spans
 
 # Where a function is largest, its error is taken to be below this fraction of it.
 _MAX_RELATIVE_ERROR = 0.2
@@ -35,7 +46,29 @@ class Inferred(NamedTuple):
     doubts: tuple[Concern, ...] = ()
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """The misfit of the best causal function, over the range of the values."""
+
+    as_read: float
+    exchanged: float
+    """With Re and Im exchanged, and either sign."""
+
+    @property
+    def fits(self) -> bool:
+        return self.as_read < _LOOSEST_FIT
+
+    @property
+    def is_better(self) -> bool:
+        return _CLEARLY * self.as_read < self.exchanged
+
+    @property
+    def is_worse(self) -> bool:
+        return self.as_read > _CLEARLY * self.exchanged
+
+
 def infer_layout(table: Table, given: Given) -> Inferred:
+    """The one layout that the data allows, or an `InputError` that names what to give."""
     if given.format in (None, "edmft") and edmft.has_header(table) and table.width % 2:
         return Inferred(edmft.layout(table), "from eDMFT's header")
     candidates = layouts_of_width(table.width, given.format)
@@ -50,7 +83,7 @@ def infer_layout(table: Table, given: Given) -> Inferred:
     labelled = _is_whole(labels) and labels[0] == labels[min(1, len(labels) - 1)]
     candidates = [layout for layout in candidates if ("orbital" in layout.roles) == labelled]
     candidates = [layout for layout in candidates if _keeps_pairs(table, layout)]
-    if not shapes.counts_rows(labels):
+    if not counts_rows(labels):
         candidates = [layout for layout in candidates if layout.axis != "l"]
     if not candidates:
         raise InputError(f"no layout of {given.format or 'a known code'} has these {table.width} columns; {_REMEDY}")
@@ -59,7 +92,7 @@ def infer_layout(table: Table, given: Given) -> Inferred:
     rivals: dict[Layout, Layout] = {}
     for layout in candidates:
         evidence = None if given.format or table.pairs or given.signed else _for_im_first(table, layout, given)
-        other = part_order.exchanged(layout)
+        other = exchanged(layout)
         if evidence and evidence.is_better:
             objections[layout] = f"the values are closer to a causal function as {other}"
             objections[other] = None if evidence.fits else "no causal function fits them"
@@ -101,18 +134,18 @@ def _keeps_pairs(table: Table, layout: Layout) -> bool:
     return all(layout.roles[column : column + 2] in (("re", "im"), ("err_re", "err_im")) for column in table.pairs)
 
 
-def _for_im_first(table: Table, usual: Layout, given: Given) -> part_order.Evidence | None:
+def _for_im_first(table: Table, usual: Layout, given: Given) -> Evidence | None:
     """What causality says of this layout with Im before Re; None if plainer signs speak against that."""
     if usual.axis != "omega" or "im" not in usual.roles:
         return None
-    layout = part_order.exchanged(usual)
+    layout = exchanged(usual)
     try:
         if _objection(table, layout, given):
             return None
     except InputError:  # the usual layout says what is wrong
         return None
     curves = split_curves(table, layout)
-    return None if all(map(_re_may_be_error, curves)) else part_order.weigh_order(curves)
+    return None if all(map(_re_may_be_error, curves)) else weigh_order(curves)
 
 
 def _order_assumed(layout: Layout, rival: Layout) -> Concern:
@@ -122,7 +155,7 @@ def _order_assumed(layout: Layout, rival: Layout) -> Concern:
 
 def _re_may_be_error(curve: Curve) -> bool:
     as_error = replace(curve, parts={"value": curve.parts["im"], "err": curve.parts["re"]}, columns={"err": 0})
-    return len(curve.parts) == 2 and not _against_errors(as_error) and not part_order.real_part_is_signal(curve)
+    return len(curve.parts) == 2 and not _against_errors(as_error) and not real_part_is_signal(curve)
 
 
 def _summary(objections: dict[Layout, str | None]) -> str:
@@ -175,7 +208,7 @@ def _against_errors(curve: Curve) -> str | None:
 
 def _is_meant(grid: MatsubaraGrid, beta: float) -> bool:
     """Whether the axis is on this grid by more than chance: its β is the one given, or a round number."""
-    return grid.has_round_temperature or abs(grid.beta / beta - 1) < BETA_TOLERANCE
+    return grid.has_round_temperature or abs(grid.beta / beta - 1) < GRID_BETA_TOLERANCE
 
 
 def _against_legendre(curve: Curve) -> str | None:
@@ -196,13 +229,13 @@ def _against_imaginary_part(curve: Curve, given: Given) -> str | None:
 
 def _against_index(curve: Curve, outline: Curve, given: Given) -> str | None:
     """0, 1, 2, … are times only if they run to a β that is known, and G(τ) is complete there."""
-    if not shapes.counts_rows(curve.axis):
+    if not counts_rows(curve.axis):
         return None
     if given.beta is None:
         return "whole numbers are an index, not times (if they are times all the same, give --beta)"
     if given.symmetric and spans(curve.axis, given.beta / 2):
         outline = with_second_half(outline, given.beta)
-    is_complete = shapes.rises_at_end(outline.axis, outline.leading) or has_unit_jump(outline)
+    is_complete = rises_at_end(outline.axis, outline.leading) or has_unit_jump(outline)
     if zigzags(curve.leading) or not (spans(outline.axis, given.beta) and is_complete):
         return "whole numbers are an index, not the times of a G(τ) from 0 to β (if they count times, give τ itself)"
     return None
@@ -221,18 +254,18 @@ def _against_time(curve: Curve, first: Curve, given: Given) -> str | None:
     grid = matsubara_grid(tau)
     if given.beta is not None:
         fits_frequencies = grid is not None and _is_meant(grid, given.beta)
-        if tau[-1] > given.beta * (1 + BETA_TOLERANCE):
+        if tau[-1] > given.beta * (1 + GRID_BETA_TOLERANCE):
             # A whole G(τ) is one all the same: its times are τ/β, or β is wrong, which the reader then says.
-            if fits_frequencies or not (shapes.rises_at_end(tau, values) or (tau[0] == 0 and has_unit_jump(curve))):
+            if fits_frequencies or not (rises_at_end(tau, values) or (tau[0] == 0 and has_unit_jump(curve))):
                 return "the times would pass β"
         elif not fits_frequencies:
             return None
     if grid and grid.statistic == "Fermion":  # the centres of bins are spaced as fermionic frequencies are
         if grid.has_round_temperature:
             return f"these are the Matsubara frequencies of β = {grid.beta:.6g}"
-        both_ends = shapes.rises_at_start(tau, values) and shapes.rises_at_end(tau, values)
+        both_ends = rises_at_start(tau, values) and rises_at_end(tau, values)
         return None if both_ends else f"column {column} does not rise toward both ends"
-    if shapes.rises_at_end(tau, values) or (given.statistic == "Fermion" and tau[0] == 0):
+    if rises_at_end(tau, values) or (given.statistic == "Fermion" and tau[0] == 0):
         return None
     if has_unit_jump(curve) and given.statistic is None and not (grid and grid.has_round_temperature):
         return None
@@ -279,13 +312,13 @@ def _against_boson(curve: Curve, given: Given, needs_tail: bool, needs_peak: boo
         if not noisy and abs(imaginary[omega == 0][0]) > _ROUNDED_ZERO * np.abs(imaginary).max():
             return f"column {curve.columns['im'] + 1} does not vanish at ω = 0"
     size, order = np.unique(np.abs(omega), return_index=True)
-    if shapes.rises_at_end(size, real[order]):
+    if rises_at_end(size, real[order]):
         return f"column {column} rises at the end"
     option = "--beta" if given.symmetric else "--statistic Boson"
     hint = f"(if it is bosonic Matsubara data all the same, give {option})"
-    if needs_peak and not shapes.peaks_at_zero(omega, real):
+    if needs_peak and not peaks_at_zero(omega, real):
         return f"column {column} does not fall evenly from ω = 0, so it may be on the real axis {hint}"
-    if needs_tail and not shapes.is_bosonic(size, real[order]):
+    if needs_tail and not is_bosonic(size, real[order]):
         return f"column {column} could as well be a part of G(τ) {hint}"
     return None
 
@@ -301,12 +334,98 @@ def _against_fermion(curve: Curve, signed: bool) -> str | None:
     weighted = imaginary / omega / np.abs(omega)
     if any(weighted[side].sum() >= 0 for side in (omega < 0, omega > 0) if side.any()):
         return f"column {column} is not negative like Im G in TRIQS's sign convention (off the diagonal, give --signed)"
-    if role == "value" and shapes.falls_faster_than(1, omega, imaginary):
+    if role == "value" and falls_faster_than(1, omega, imaginary):
         return f"column {column} falls too fast for Im G"
     return _against_bin_centres(omega, imaginary, column) if role == "value" else None
 
 
 def _against_bin_centres(omega: Array, values: Array, column: int) -> str | None:
-    if shapes.rises_at_start(omega, values) and shapes.rises_at_end(omega, values):
+    if rises_at_start(omega, values) and rises_at_end(omega, values):
         return f"column {column} rises toward both ends, as G(τ) does on the centres of bins"
     return None
+
+
+# Whether Re or Im comes first, which signs cannot tell where Re is negative.
+#
+# Causality ties the two parts to each other. Exchanged, they are i G*, which no spectrum gives, unless it is so wide
+# that its flat Im hides all else. So the readings are compared on the narrowest spectra that fit either.
+
+_EXCHANGE = {"re": "im", "im": "re", "err_re": "err_im", "err_im": "err_re"}
+_POINTS = 60
+_POLES_PER_DECADE = 12
+# The widths of the spectra that are tried, in units of the highest frequency. The last stands for any width.
+_WIDTHS = (0.01, 0.03, 0.1, 0.3, 1.0, 30.0)
+# A width is enough if the misfit is within this factor of the least.
+_ENOUGH = 1.3
+# The noise may grow as these powers of ω: it is flat for G, and grows as ω² for a Σ from Dyson's equation.
+_NOISE_POWERS = (0, 1, 2)
+# The fixed poles fit any causal function to this share of its range, so smaller misfits say nothing.
+_GRID_ERROR = 2e-3
+# One reading is preferred if the other misses by this many times as much.
+_CLEARLY = 2.0
+# A reading that misses by more than this share of the function's range is no causal function.
+_LOOSEST_FIT = 0.05
+
+
+def exchanged(layout: Layout) -> Layout:
+    return Layout(tuple(_EXCHANGE.get(role, role) for role in layout.roles))
+
+
+def weigh_order(curves: list[Curve]) -> Evidence:
+    """For curves on Matsubara frequencies that have both parts."""
+    return Evidence(*np.exp(np.log([_compare(curve) for curve in curves]).mean(axis=0)))
+
+
+def real_part_is_signal(curve: Curve) -> bool:
+    """Whether Re is no column of errors: it falls as Re G does, and a causal function follows it closely."""
+    omega, values = _upper_half(curve)
+    if not falls_faster_than(1, omega, values.real):
+        return False
+    miss = _misfit(omega, values, _WIDTHS[-1], is_bosonic=False) * _range(values)
+    return SIGNIFICANCE * _CLEARLY * miss < float(np.std(values.real))
+
+
+def _compare(curve: Curve) -> tuple[float, float]:
+    omega, values = _upper_half(curve)
+    is_bosonic, other = bool((curve.axis == 0).any()), values.imag + 1j * values.real
+
+    def misfits(width: float) -> tuple[float, float]:
+        def least(*readings: Array) -> float:
+            return max(min(_misfit(omega, each, width, is_bosonic) for each in readings), _GRID_ERROR)
+
+        return least(values, -values) if is_bosonic else least(values), least(other, -other)
+
+    widest = misfits(_WIDTHS[-1])
+    narrower = (misfits(width) for width in _WIDTHS[:-1] if width * omega[-1] > omega[0])
+    return next((pair for pair in narrower if min(pair) <= _ENOUGH * min(widest)), widest)
+
+
+def _upper_half(curve: Curve) -> tuple[Array, Array]:
+    """Some of the frequencies on the longer half of the axis, as positive ones, with the low ones all kept."""
+    side = 1 if np.count_nonzero(curve.axis > 0) >= np.count_nonzero(curve.axis < 0) else -1
+    rows = np.flatnonzero(side * curve.axis > 0)[::side]
+    rows = rows[np.unique(np.geomspace(1, len(rows), _POINTS).round().astype(int)) - 1]
+    values = curve.parts["re"][rows] + 1j * curve.parts["im"][rows]
+    return side * curve.axis[rows], values if side > 0 else values.conj()
+
+
+def _range(values: Array) -> float:
+    """Of most values: the last ones of a raw self-energy are noise of any size."""
+    low, high = np.quantile([values.real, values.imag], [0.15, 0.85], axis=1)
+    return float(np.linalg.norm(high - low)) or float(np.abs(values).max()) or 1.0
+
+
+def _misfit(omega: Array, values: Array, width: float, is_bosonic: bool) -> float:
+    """The likeliest size of the noise, if the values are a real constant and poles of causal weight."""
+    low, high = omega[0] / 10, width * omega[-1]
+    side = np.geomspace(low, high, int(_POLES_PER_DECADE * np.log10(high / low)))
+    poles = np.r_[-side, side]
+    kernel = (np.sign(poles) if is_bosonic else 1) / (1j * omega[:, None] - poles)
+    kernel = np.column_stack([kernel, np.ones(len(omega)), -np.ones(len(omega))])
+    values = (values - np.median(values.real)) / _range(values)
+    misfits = []
+    for power in _NOISE_POWERS:
+        weight = (np.exp(np.log(omega).mean()) / omega) ** power
+        rows, target = (np.concatenate([each.real, each.imag]) for each in (kernel * weight[:, None], values * weight))
+        misfits.append(np.sqrt(causal_chi2(rows, target) / len(target)))
+    return min(misfits)

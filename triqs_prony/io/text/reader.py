@@ -6,28 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...core.arrays import Array
+from ...core.data import Statistic
 from ...errors import Concern, InputError
-from ...gf.item import Item
-from ...gf.meshes import MeshLegendre
-from ...gf.sampling import Frequencies, Times
-from ...numerics.core.arrays import Array
-from ...numerics.core.data import Statistic
-from ...numerics.sampling.folding import checked_statistic
-from ...records.digests import content_digest
-from ...validation import check_input_shape, checked_beta
+from ...inputs.frequencies import checked_statistic
+from ...inputs.item import Frequencies, Item, Times
+from ...inputs.meshes import MeshLegendre
+from ...validation import check_input_shape, checked_beta, content_digest
 from ..atomic import PathLike, as_path
-from . import shapes
-from .codes import dcore, edmft
-from .curves import Curve, split_curves
-from .decoding import read_lines
-from .frequency_axis import frequency_axis, index_axis
+from . import dcore, edmft
+from .axes import frequency_grid, index_axis, legendre_statistic, time_axis, time_unit
+from .columns import ERRORS, Curve, Given, Layout, checked_format, has_constant, parse_columns, split_curves
 from .heading import stated_beta
 from .inference import infer_layout
-from .layouts import ERRORS, Given, Layout, checked_format, parse_columns
-from .legendre_axis import legendre_statistic
-from .table import Table, parse_table
-from .time_axis import time_axis
-from .time_unit import time_unit
+from .table import Table, parse_table, read_lines
 
 _SELF_ENERGY_NAME = re.compile(r"sig|sgm", re.IGNORECASE)
 # A header may round β to three digits.
@@ -36,6 +28,8 @@ _HEADER_TOLERANCE = 5e-3
 
 @dataclass(frozen=True, eq=False)
 class TextData:
+    """The functions of a text file."""
+
     blocks: dict[str, Item]
     """One scalar function for each orbital, or one matrix for each block."""
     self_energy: bool
@@ -131,7 +125,7 @@ def _dcore_matrices(table: Table, given: Given) -> TextData:
     curves = split_curves(table, Layout(("omega", *("re", "im") * (table.width // 2))))
     if len(curves) != table.width // 2:
         raise InputError("the frequencies start again, as in files that were joined; give one check/sigma.dat")
-    axis = frequency_axis(curves[0], given)
+    axis = frequency_grid(curves[0], given)
     values = np.column_stack([curve.parts["re"] + 1j * curve.parts["im"] for curve in curves])
     blocks = {}
     for name, pairs in elements.items():
@@ -142,14 +136,14 @@ def _dcore_matrices(table: Table, given: Given) -> TextData:
 
 
 def _evidence_of_self_energy(blocks: dict[str, Item], file_name: str) -> str:
-    folded = (item.samples() for item in blocks.values())
-    if any(shapes.has_constant(samples.omega, samples.values[:, 0, 0]) for samples in folded):
+    folded = (item.to_data() for item in blocks.values())
+    if any(has_constant(data.omega, data.values[:, 0, 0]) for data in folded):
         return "the real part tends to a constant"
     return "the file's name says so" if _SELF_ENERGY_NAME.search(file_name) else ""
 
 
 def _frequency_item(curve: Curve, table: Table, layout: Layout, given: Given, notes: list[str]) -> Item:
-    axis = (index_axis if layout.axis == "n" else frequency_axis)(curve, given)
+    axis = (index_axis if layout.axis == "n" else frequency_grid)(curve, given)
     notes.extend(axis.notes)
     parts = dict(curve.parts)
     needed = "im" if axis.statistic == "Fermion" else "re"

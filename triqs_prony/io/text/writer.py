@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...errors import InputError
-from ...gf.containers import AnyGf, Gf, is_matrix_of_blocks
-from ...gf.items import frequency_axis
-from ...gf.live import as_builtin, blocks_of
-from ...gf.meshes import RealMesh, components_of
-from ...numerics.core.arrays import Array
+from ...inputs.containers import AnyGf, Gf, as_builtin, blocks_of, is_matrix_of_blocks
+from ...inputs.meshes import RealMesh, components_of
+from ...inputs.splitting import frequency_axis
 from ..atomic import PathLike, as_path, check_free, replacing
 
 _SEPARATORS = {".dat": " ", ".txt": " ", ".csv": ",", ".tsv": "\t"}
 
 
 def has_text_suffix(path: PathLike) -> bool:
+    """Whether the name asks for plain columns."""
     return as_path(path).suffix.lower() in _SEPARATORS
 
 

@@ -1,0 +1,157 @@
+"""Imaginary-axis data in the one form that solvers take, with its moments and its temperature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .arrays import Array
+from .model import PoleModel
+from .noise import Noise
+
+# The constant, the weight, and the first and second moment. Higher ones are set by weight that no data sees.
+MOST_MOMENTS = 4
+# The tail is read at two frequencies, these many times the spectrum's energy. Later terms are then 1e-4 of each.
+HEIGHTS = np.array([1e2, 1e4])
+Statistic: TypeAlias = Literal["Fermion", "Boson"]
+# So many of the lowest frequencies are tested. Rounding makes a test of very high ones empty.
+TESTED_FREQUENCIES = 12
+# Frequencies in a text file may be rounded by this share.
+FREQUENCY_ROUNDING = 1e-3
+# The lowest frequencies may have been left out, but no more than these.
+MOST_LEFT_OUT = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """G(z) = Σ_k values[k] / z^k at large z."""
+
+    values: Array
+    """Hermitian, shape (K, n, n)."""
+    errors: Array | None = None
+    """How closely a fit must follow each, shape (K,). None until they have been held against the data."""
+    energy: float = 0.0
+    """The typical energy of the spectrum."""
+
+    def as_measurement(self) -> tuple[Array, Array]:
+        """Two frequencies, and rows (K, 2) for which Re (rows @ G(iω)) is each moment over its error.
+
+        With G(iω) = (m₀ - m₂ / ω² + ...) + i (-m₁ / ω + m₃ / ω³ + ...), the farther frequency gives m₀ and m₁, and
+        the nearer one what is left of each part.
+        """
+        assert self.errors is not None
+        near, far = omega = HEIGHTS * self.energy
+        rows = np.array([[0, 1], [0, 1j * far], [-(near**2), near**2], [-1j * near**3, 1j * near**2 * far]])
+        return omega, rows[: len(self.errors)] / self.errors[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """What the user's bins, covariance or equivalent blocks show of the noise of a mean on L points."""
+
+    deviations: Array
+    """Shape (L, K, n, n), or (L, K, 1, 1) for every element alike. The covariance is the sum of K outer products."""
+    kind: Literal["bins", "covariance", "copies"]
+    merged: int = 1
+    """How many of the user's bins went into each of these."""
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def from_bins(self) -> bool:
+        return self.kind == "bins"
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """G(iω) on the upper imaginary axis with its noise, and all that reading it has shown."""
+
+    omega: Array
+    """Real frequencies, shape (N,): ascending, distinct, positive or (bosons only) zero."""
+    values: Array
+    """G(iω), shape (N, n, n); a scalar function has n = 1."""
+    noise: Noise
+    statistic: Statistic = "Fermion"
+    asymmetry: float | None = None
+    """The relative size of G(-iω) - G(iω)†, where both signs were given."""
+    doubts: tuple[str, ...] = ()
+    """What reading the data found that the user should be warned of."""
+    mismatch: Array | None = None
+    """The norm of G(-iω) - G(iω)† at each frequency, or 0 where only one sign was given; shape (N,)."""
+    jump: Array | None = None
+    """The total weight that the first and last time of a G(τ) show, shape (n, n)."""
+    jump_tolerance: float | None = None
+    """How far noise, bins and gaps at the ends may move `jump`."""
+    time_gap: float | None = None
+    """The share of β that the times leave out at one end, beyond their spacing, where G has not decayed."""
+    assumed_beta: float | None = None
+    """The β that turned a column of Matsubara indices into `omega`."""
+    n_nodes: int | None = None
+    """The size of the DLR mesh whose nodes were folded onto `omega`."""
+    spread: Spread | None = None
+    """On the frequencies, until the noise has been weighed."""
+    moments: Moments | None = None
+    point_error: float | None = None
+    """For data in τ or Legendre orders, the typical error of one such value."""
+    n_orders: int | None = None
+    """How many Legendre orders were used."""
+
+    @property
+    def error(self) -> Array:
+        """The standard error of one complex element at each frequency."""
+        return self.noise.error
+
+    @property
+    def is_summary(self) -> bool:
+        """Whether the data was measured in another basis, so that `values` and `error` are smooth estimates."""
+        return not self.noise.in_frequency
+
+    @property
+    def signal_to_noise(self) -> float:
+        """The length of the data in units of its noise."""
+        return float(np.linalg.norm(self.noise.residual(self.values, 0 * self.values)))
+
+    def residual(self, model: PoleModel) -> Array:
+        """Data less model in units of the noise, shape (r, n²). Independent noise has r = 2N: Re, then Im."""
+        unseen = model.constant if self.is_summary and self.moments else 0
+        return self.noise.residual(self.values, model(1j * self.omega) - unseen)
+
+    def at(self, points: Array) -> "Data":
+        """Some of the frequencies, while their noise has no correlations."""
+        values, mismatch = self.values[points], None if self.mismatch is None else self.mismatch[points]
+        return replace(
+            self,
+            omega=self.omega[points],
+            values=values,
+            noise=Noise(self.error[points], self.noise.is_given, self.noise.inflation),
+            spread=self.spread and replace(self.spread, deviations=self.spread.deviations[points]),
+            mismatch=mismatch,
+            asymmetry=None if mismatch is None else float(np.linalg.norm(mismatch) / (np.linalg.norm(values) or 1)),
+        )
+
+    def with_error(self, error: Array) -> "Data":
+        """The same data with its noise scaled to this error."""
+        noise = self.noise.scaled(error / self.error) if self.noise.is_correlated else self.noise
+        return replace(self, noise=replace(noise, error=error))
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Data":
+        """The data after a linear `change` of its matrices that keeps their norm, such as a sign or a rotation."""
+        moments = self.moments and replace(self.moments, values=change(self.moments.values))
+        return replace(self, values=change(self.values), noise=self.noise.mapped(change), moments=moments)
+
+    def without_zero_frequency(self) -> "Data":
+        """The same data without a boson's n = 0, or unchanged if it has none."""
+        if self.omega[0] > 0:
+            return self
+        return replace(self.at(np.arange(1, len(self.omega))), noise=self.noise.without_first())
+
+
+def beta_of(data: Data) -> float | None:
+    """The β whose Matsubara frequencies the data is on; None if there is none."""
+    omega, offset = data.omega[data.omega > 0][:TESTED_FREQUENCIES], 1 if data.statistic == "Fermion" else 2
+    for left_out in range(MOST_LEFT_OUT + 1):
+        found = omega / omega[0] * (2 * left_out + offset)
+        multiples = 2 * np.round((found - offset) / 2) + offset
+        if np.allclose(found, multiples, rtol=FREQUENCY_ROUNDING, atol=0):
+            return float(np.pi * multiples.sum() / omega.sum())
+    return None

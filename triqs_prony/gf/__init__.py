@@ -1,1 +1,0 @@
-"""The adapter: built-in containers, live TRIQS objects, and meshes to Matsubara arrays."""

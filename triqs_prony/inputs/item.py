@@ -1,0 +1,191 @@
+"""One function on any imaginary-axis mesh, with all that the user knows of it, and how it becomes `Data`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.arrays import Array, dagger, hermitian_part
+from ..core.data import Data, Moments, Spread
+from ..errors import InputError
+from ..validation import checked_error
+from .frequencies import data_on_frequencies, partners
+from .legendre import data_from_legendre
+from .meshes import (
+    Mesh,
+    MeshDLR,
+    MeshDLRImFreq,
+    MeshDLRImTime,
+    MeshImFreq,
+    MeshImTime,
+    MeshImTimeBins,
+    MeshLegendre,
+    MeshReFreq,
+)
+from .times import data_from_dlr, data_on_times, values_at_centres
+
+# A DLR misses functions by a few times its eps. Read as exact, that error would be fitted with poles.
+DLR_SLACK = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies:
+    """Real frequencies ω of any order and sign, in place of a mesh."""
+
+    omega: Array
+    statistic: str
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Any times between 0 and β, in place of a mesh."""
+
+    tau: Array
+    beta: float
+    statistic: str
+    symmetric: bool = False
+
+
+def frequencies_of(mesh: object) -> Array | None:
+    """None for a mesh of anything else."""
+    if isinstance(mesh, (MeshImFreq, MeshDLRImFreq)):
+        return mesh.values().imag
+    return mesh.omega if isinstance(mesh, Frequencies) else None
+
+
+def basis_of(mesh: object) -> str | None:
+    """What the values of a mesh that is not one of frequencies are given on."""
+    if isinstance(mesh, (Times, MeshImTime, MeshImTimeBins, MeshDLRImTime)):
+        return "tau"
+    return "legendre" if isinstance(mesh, MeshLegendre) else "dlr" if isinstance(mesh, MeshDLR) else None
+
+
+def to_data(
+    mesh: Mesh | Frequencies | Times, data: ArrayLike, error: ArrayLike | None = None, spread: Spread | None = None
+) -> Data:
+    """Data from data (L,) or (L, n, n) on one mesh. `error` is in the units of `data`."""
+    if isinstance(mesh, (MeshImFreq, MeshDLRImFreq)):
+        folded = data_on_frequencies(mesh.values().imag, data, mesh.statistic, error, spread)
+        return replace(folded, n_nodes=len(mesh)) if isinstance(mesh, MeshDLRImFreq) else folded
+    if isinstance(mesh, Frequencies):
+        return data_on_frequencies(mesh.omega, data, mesh.statistic, error, spread)
+    if isinstance(mesh, Times):
+        return data_on_times(mesh.tau, data, mesh.beta, mesh.statistic, error, spread, symmetric=mesh.symmetric)
+    if isinstance(mesh, MeshImTime):
+        return data_on_times(mesh.values(), data, mesh.beta, mesh.statistic, error, spread)
+    if isinstance(mesh, MeshImTimeBins):
+        spread = spread and replace(spread, deviations=values_at_centres(spread.deviations))
+        return data_on_times(
+            mesh.values(), values_at_centres(np.asarray(data)), mesh.beta, mesh.statistic, error, spread
+        )
+    if isinstance(mesh, MeshDLRImTime):
+        return data_on_times(
+            mesh.values(), data, mesh.beta, mesh.statistic, error, spread, accuracy=DLR_SLACK * mesh.eps
+        )
+    if isinstance(mesh, MeshLegendre):
+        return data_from_legendre(data, mesh.beta, mesh.statistic, error, spread)
+    if isinstance(mesh, MeshDLR):
+        return data_from_dlr(mesh.dlr_freq, DLR_SLACK * mesh.eps, data, mesh.beta, mesh.statistic, error, spread)
+    if isinstance(mesh, MeshReFreq):
+        raise InputError("the data is already on the real axis; give the imaginary-axis function that it came from")
+    raise InputError(f"data on a {type(mesh).__name__} cannot be continued; give one frequency or time mesh")
+
+
+# One function, and the functions that are made of several.
+
+# Blocks that a code has symmetrized differ by no more than the round-off of its basis changes.
+EQUAL_BLOCKS = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """One function of frequency or time, not yet checked or transformed, so that a worker can do that."""
+
+    mesh: Any
+    data: Array
+    error: Any = None
+    spread: Spread | None = None
+    moments: Array | None = None
+    doubts: tuple[str, ...] = ()
+    """What reading it from a file left in doubt."""
+    assumed_beta: float | None = None
+    convention: str = ""
+    """How the input was read, if another reading could be the reason for a refusal."""
+
+    def to_data(self) -> Data:
+        data = to_data(self.mesh, self.data, self.error, self.spread)
+        data = replace(data, doubts=data.doubts + self.doubts, assumed_beta=self.assumed_beta)
+        if self.moments is None:
+            return data
+        return replace(data, moments=Moments(hermitian_part(as_matrices(self.moments).astype(complex))))
+
+
+def as_matrices(values: Array) -> Array:
+    """Values (N,) or (N, n, n) as (N, n, n)."""
+    return values[:, None, None] if values.ndim == 1 else values
+
+
+def are_equal(first: Array, second: Array) -> bool:
+    """Whether two arrays differ by round-off alone."""
+    if first.shape != second.shape or not np.isfinite(second).all():
+        return False
+    return bool(np.abs(first - second).max() <= EQUAL_BLOCKS * np.abs(second).max())
+
+
+def mean_of(items: Sequence[Item]) -> Item:
+    """The mean of measurements of one function, with their differences. Copies of one measurement count once."""
+    first = items[0]
+    if any(item.mesh != first.mesh or item.data.shape != first.data.shape for item in items):
+        raise InputError("equivalent blocks differ in their mesh or shape; group only blocks that are one function")
+    items = [item for k, item in enumerate(items) if not any(are_equal(item.data, one.data) for one in items[:k])]
+    count, data = len(items), np.stack([item.data for item in items])
+    if count == 1 or not np.isfinite(data).all():
+        return first if count == 1 else replace(first, data=data.sum(axis=0))
+    mean = data.mean(axis=0)
+    deviations = np.stack([as_matrices(each - mean) for each in data], axis=1) / np.sqrt(count * (count - 1))
+    error = None
+    if all(item.error is not None for item in items):
+        error = np.sqrt(sum(np.abs(_on_points(item.error, mean)) ** 2 for item in items)) / count
+    moments = mean_moments([item.moments for item in items])
+    doubts = tuple(dict.fromkeys(doubt for item in items for doubt in item.doubts))
+    return replace(first, data=mean, error=error, spread=Spread(deviations, "copies"), moments=moments, doubts=doubts)
+
+
+def mean_moments(given: Sequence[Array | None]) -> Array | None:
+    """The mean of those that are known, in the orders that all of them have."""
+    known = [each for each in given if each is not None]
+    return np.mean([each[: min(map(len, known))] for each in known], axis=0) if known else None
+
+
+def _on_points(error: Any, data: Array) -> Array:
+    error = np.asarray(error)
+    return error if error.ndim < 2 else checked_error(error, data.shape)
+
+
+def with_partner(item: Item) -> tuple[Item, Item] | None:
+    """For an off-diagonal G₁₂: the matrix with G₁₂ and G₂₁, and (G₁₂ - G₂₁) / 2i, which makes its spectrum complex.
+
+    G₂₁(iω) = G₁₂(-iω)† and G₂₁(τ) = G₁₂(τ)†. None where the data holds one sign of the frequencies only.
+    """
+    omega, mesh = frequencies_of(item.mesh), item.mesh
+    upper = lower = np.arange(len(item.data))
+    if omega is not None:
+        upper, lower = partners(omega, mesh.statistic)
+        if len(upper) < np.count_nonzero(np.asarray(omega) >= 0) - 1 or not len(upper):
+            return None
+        mesh = Frequencies(np.asarray(omega)[upper], mesh.statistic)
+
+    def matrix(own: Array, partner: Array) -> Array:
+        return np.block([[np.zeros_like(own), own], [dagger(partner), np.zeros_like(own)]])
+
+    data, spread, error = as_matrices(item.data), item.spread, item.error
+    if spread is not None:
+        own, partner = spread.deviations[upper], spread.deviations[lower]
+        spread = replace(spread, deviations=own if spread.kind == "covariance" else matrix(own, partner))
+    if np.ndim(error):
+        error = _on_points(error, data)[upper]
+    moments = None if item.moments is None else matrix(as_matrices(item.moments), as_matrices(item.moments))
+    whole = Item(mesh, matrix(data[upper], data[lower]), error, spread, moments, item.doubts)
+    return whole, Item(mesh, (data[upper] - dagger(data[lower])) / 2j)

@@ -1,1 +1,0 @@
-"""The headers that single codes write above their columns. Nothing in them is evaluated."""

@@ -1,0 +1,303 @@
+"""What each column holds: the layouts that codes write, the functions that they give, and what their shapes show."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from ...core.arrays import SIGNIFICANCE, Array
+from ...core.data import Statistic
+from ...errors import InputError
+from .table import Table
+
+AXES = ("omega", "tau", "n", "l")
+VALUES = ("re", "im", "value")
+ERRORS = ("err", "err_re", "err_im")
+ROLES = (*AXES, *VALUES, *ERRORS, "orbital", "skip")
+"""`value` is the one part that a symmetric function has: Im for fermionic frequencies, else Re."""
+
+_TIME = ("tau value", "tau value err")
+# What stands in brackets repeats, once for each orbital.
+FORMATS = {
+    "alps": ("omega re err_re im err_im", "omega value err", "tau value err"),
+    "acflow": ("omega re im err_re err_im", "omega re im err", "omega value err", "tau value err"),
+    "ana_cont": ("omega re im err", "omega value err"),
+    "dcore": ("omega (re im)",),
+    "edmft": ("omega (re im)", "tau (value)"),
+    "iqist": ("orbital omega re im err_re err_im", "orbital skip tau value err", "orbital skip tau value"),
+    "comctqmc": ("omega re im",),
+    "omegamaxent": ("omega re im", "omega value", *_TIME),
+    "triqs_maxent": _TIME,
+}
+_WITHOUT_A_CODE = ("tau (value err)", "tau re im", "tau re im err", "l (value)", "l (value err)", "l re im")
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user said about the file."""
+
+    format: str | None = None
+    beta: float | None = None
+    statistic: Statistic | None = None
+    error: float | None = None
+    ignore_errors: bool = False
+    symmetric: bool = False
+    """The times may stop at β/2."""
+    signed: bool = False
+    """The sign of a value says nothing."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The role of each column. The k-th `re`, `im` and errors belong to the k-th function."""
+
+    roles: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return ",".join(self.roles)
+
+    def columns(self, *roles: str) -> list[int]:
+        return [index for index, role in enumerate(self.roles) if role in roles]
+
+    @property
+    def axis(self) -> str:
+        return self.roles[self.columns(*AXES)[0]]
+
+    @property
+    def n_functions(self) -> int:
+        return max(map(self.roles.count, VALUES))
+
+    def fault(self) -> str | None:
+        """Why these roles make no layout."""
+        count = self.roles.count
+        if len(self.columns(*AXES)) != 1:
+            return "name exactly one of omega, tau, n and l"
+        if self.n_functions == 0 or (count("value") and count("re") + count("im")):
+            return "name the values, as re and im or as value"
+        if any(count(role) not in (0, self.n_functions) for role in (*VALUES, *ERRORS)):
+            return "give every function the same kinds of column; the errors of both parts are err_re and err_im"
+        if count("err") and count("err_re") + count("err_im"):
+            return "name the errors as err, or as err_re and err_im"
+        if count("orbital") > 1:
+            return "name at most one orbital column"
+        return None
+
+
+def parse_columns(columns: str | Sequence[str], width: int) -> Layout:
+    """The layout of `--columns`."""
+    given = columns if isinstance(columns, str) else ",".join(map(str, columns))
+    layout = Layout(tuple(re.findall(r"[^,\s]+", given.lower())))
+    for role in layout.roles:
+        if role not in ROLES:
+            raise InputError(
+                f"--columns names {role!r}; name each column, in order and with commas, as one of {', '.join(ROLES)}"
+            )
+    if len(layout.roles) != width:
+        raise InputError(
+            f"--columns names {len(layout.roles)} columns but there are {width}; "
+            "name each, unwanted ones as skip and a complex one as re,im"
+        )
+    if fault := layout.fault():
+        raise InputError(f"--columns {layout} is no layout; {fault}")
+    return layout
+
+
+def checked_format(name: str) -> str:
+    """The name of a known format, in its usual spelling."""
+    known = str(name).lower().replace("-", "_")
+    if known not in FORMATS:
+        raise InputError(f"the format {name!r} is unknown; choose among {', '.join(FORMATS)}, or give --columns")
+    return known
+
+
+def layouts_of_width(width: int, format: str | None = None) -> list[Layout]:
+    """The layouts with so many columns: those of one code, or else all that are known."""
+    patterns = FORMATS[format] if format else sum(FORMATS.values(), ()) + _WITHOUT_A_CODE
+    layouts = (_expand(pattern, width) for pattern in patterns)
+    return list(dict.fromkeys(layout for layout in layouts if len(layout.roles) == width))
+
+
+def formats_with(layout: Layout) -> list[str]:
+    """The codes that write it without a header of their own."""
+    return [name for name in FORMATS if name != "dcore" and layout in layouts_of_width(len(layout.roles), name)]
+
+
+def _expand(pattern: str, width: int) -> Layout:
+    fixed, _, repeated = (part.split() for part in pattern.rstrip(")").partition("("))
+    repeats = max(1, (width - len(fixed)) // len(repeated)) if repeated else 0
+    return Layout(tuple(fixed + repeated * repeats))
+
+
+# A table cut into the functions that it holds.
+
+# Fewer rows than this show no grid, and no solver could use them.
+MIN_ROWS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One scalar function, with its axis ascending."""
+
+    name: str
+    axis: Array
+    parts: dict[str, Array]
+    """The columns of values and errors, by role."""
+    lines: Array
+    columns: dict[str, int]
+    """Where each part stands in the table, counted from 0."""
+
+    @property
+    def leading(self) -> Array:
+        """The first of re, im and value that there is."""
+        return next(self.parts[role] for role in VALUES if role in self.parts)
+
+    @property
+    def magnitude(self) -> Array:
+        return np.sqrt(sum(self.parts[role] ** 2 for role in VALUES if role in self.parts))
+
+    def unsigned(self) -> "Curve":
+        """The size alone, whose shape is judged where the sign may change."""
+        return replace(self, parts={"value": self.magnitude})
+
+
+def split_curves(table: Table, layout: Layout) -> list[Curve]:
+    """One curve for each group of columns, and for each orbital label or fresh start of the axis."""
+    axis = table.numbers[:, layout.columns(*AXES)[0]]
+    stacks = dict(_stacks(table, layout, axis))
+    longest = max(map(len, stacks.values()))
+    if longest < MIN_ROWS:
+        raise InputError(f"there are too few points, {longest} for each function; give more rows")
+    curves = []
+    for label, rows in stacks.items():
+        if len(rows) < longest:
+            raise InputError(
+                f"the function that ends in line {table.lines[rows[-1]]} has {len(rows)} rows where another has "
+                f"{longest}; copy the file again if it is cut off, or remove the repeated or incomplete rows"
+            )
+        rows = rows[np.argsort(axis[rows], kind="stable")]
+        if len(repeats := np.flatnonzero(np.diff(axis[rows]) == 0)):
+            first, second = table.lines[rows[repeats[0] : repeats[0] + 2]]
+            raise InputError(
+                f"line {second} repeats the {layout.axis} = {axis[rows[repeats[0]]]:g} of line {first}; "
+                "give each point once"
+            )
+        for k in range(layout.n_functions):
+            columns = {role: layout.columns(role)[k] for role in (*VALUES, *ERRORS) if role in layout.roles}
+            parts = {role: table.numbers[rows, column] for role, column in columns.items()}
+            name = str(k) if len(stacks) == 1 else label if layout.n_functions == 1 else f"{label}_{k}"
+            curves.append(Curve(name, axis[rows], parts, table.lines[rows], columns))
+    return curves
+
+
+def _stacks(table: Table, layout: Layout, axis: Array) -> Iterator[tuple[str, Array]]:
+    """The rows of functions that stand one below the other."""
+    if "orbital" in layout.roles:
+        labels = table.numbers[:, layout.columns("orbital")[0]]
+        if len(odd := np.flatnonzero(labels != np.round(labels))):
+            raise InputError(f"line {table.lines[odd[0]]} has no integer in the orbital column; check --columns")
+        for label in dict.fromkeys(labels.tolist()):
+            yield str(int(label)), np.flatnonzero(labels == label)
+        return
+    starts = np.flatnonzero(axis == axis[0])
+    restarts = len(starts) > 1 and starts[1] >= MIN_ROWS and np.array_equal(axis[starts[1] :], axis[: -starts[1]])
+    for k, rows in enumerate(np.split(np.arange(len(axis)), starts[1:] if restarts else [])):
+        yield str(k), rows
+
+
+# What the shape of a column shows about the function in it.
+
+_SEGMENTS = 10
+# Below this fraction of its largest value, noise or a fitted tail may hide how a function falls.
+_TRUSTED_FRACTION = {1: 0.05, 2: 0.01}
+# ω^p |G| never falls for a causal function; one that falls to this fraction is beyond any noise.
+_CLEAR_FALL = 0.7
+# The logarithm of any G(τ) is convex. It is judged where the values are this many times their noise.
+_CLEAR_OF_NOISE = 10
+_LEAST_BULGE = 0.02
+# From half the highest frequency on, a decaying real part loses far more than to this fraction.
+_FLAT = 0.9
+
+
+def scatter(values: Array) -> float:
+    """The size of the noise, from third differences, whose variance is 20 times as large."""
+    return float(1.4826 * np.median(np.abs(np.diff(values, 3))) / np.sqrt(20))
+
+
+def counts_rows(column: Array) -> bool:
+    """Whether a column is an index: whole numbers from 0 or 1 without a gap, perhaps several times over."""
+    distinct = np.unique(column)
+    return bool(distinct[0] in (0, 1) and len(distinct) > 1 and np.all(np.diff(distinct) == 1))
+
+
+def rises_at_end(axis: Array, values: Array) -> bool:
+    """Whether |values| curves upward at the end of the axis, as G(τ) does toward β."""
+    per_segment = max(len(axis) // _SEGMENTS, _SEGMENTS)
+    even = np.linspace(axis[0], axis[-1], _SEGMENTS * per_segment)
+    means = np.interp(even, axis, values * np.sign(values.sum())).reshape(_SEGMENTS, -1).mean(axis=1)
+    earlier, last = np.diff(means[-3:])
+    noise = scatter(values) * np.sqrt(2 * _SEGMENTS / max(len(axis), _SEGMENTS))
+    return bool(last > max(SIGNIFICANCE * noise, earlier, 1e-9 * means.max()))
+
+
+def rises_at_start(axis: Array, values: Array) -> bool:
+    """`rises_at_end`, for the first points."""
+    return rises_at_end(-axis[::-1], values[::-1])
+
+
+def falls_faster_than(power: int, omega: Array, values: Array) -> bool:
+    """Whether |values| falls faster than ω^-power, judged by medians over half octaves."""
+    omega, size = omega[omega > 0], np.abs(values[omega > 0])
+    if not len(omega):
+        return False
+    bins = np.floor(2 * np.log2(omega / omega[0]))
+    groups = [bins == label for label in np.unique(bins)]
+    level = np.array([np.median(size[group]) for group in groups])
+    scaled = np.array([np.median(size[group] * omega[group] ** power) for group in groups])
+    trusted = level >= _TRUSTED_FRACTION[power] * level.max()
+    return bool(np.any(scaled[trusted] < _CLEAR_FALL * np.maximum.accumulate(scaled[trusted])))
+
+
+def is_bosonic(omega: Array, values: Array) -> bool:
+    """Whether falling values are Re G(iω) and no G(τ): they have a 1/ω² tail, or a logarithm that bends down."""
+    if falls_faster_than(2, omega, values):
+        return False
+    noise = scatter(values[len(values) // 2 :] if len(values) > _SEGMENTS else values)
+    # Both a static term and a half-width end bin set the first point apart.
+    omega, size = omega[1:], values[1:] * np.sign(values[0])
+    faint = size <= _CLEAR_OF_NOISE * noise
+    count = int(np.argmax(faint)) if faint.any() else len(size)
+    if count < 3:
+        return False
+    picked = np.unique(np.geomspace(1, count, 2 * _SEGMENTS).round().astype(int)) - 1
+    x, y = omega[picked], np.log(size[picked])
+    a, b, c = np.array(list(combinations(range(len(picked)), 3))).T
+    bulge = y[b] - y[a] - (y[c] - y[a]) * (x[b] - x[a]) / (x[c] - x[a])
+    if np.any(bulge > _LEAST_BULGE + 2 * SIGNIFICANCE * noise / size[picked][c]):
+        return True
+    ends = x[-1] / np.array([4, 2, 1])
+    scaled = [_level_near(end, omega, size * omega**2) for end in ends]
+    return bool(ends[0] >= omega[0] and min(scaled) > _CLEAR_FALL * max(scaled))
+
+
+def peaks_at_zero(omega: Array, values: Array) -> bool:
+    """Whether the values fall on both sides of ω = 0, as Re G(iω) of a boson does, up to the noise."""
+    ordered = values[np.argsort(np.abs(omega), kind="stable")]
+    ordered = ordered * np.sign(ordered[0])
+    slack = 2 * SIGNIFICANCE * scatter(values) + _TRUSTED_FRACTION[1] * ordered[0]
+    return bool(np.all(ordered <= np.minimum.accumulate(ordered) + slack) and ordered.min() > -slack)
+
+
+def has_constant(omega: Array, values: Array) -> bool:
+    """Whether Re stays level at the highest frequencies while a smaller Im falls off."""
+    middle, end = (
+        complex(*(_level_near(fraction * omega[-1], omega, part) for part in (values.real, values.imag)))
+        for fraction in (0.5, 1.0)
+    )
+    return abs(end.real) > max(_FLAT * abs(middle.real), abs(end.imag)) and abs(end.imag) <= abs(middle.imag)
+
+
+def _level_near(point: float, axis: Array, values: Array) -> float:
+    """The median over the last tenth of the way to `point`."""
+    return float(np.median(np.interp(np.linspace(0.9 * point, point, 2 * _SEGMENTS + 1), axis, values)))

@@ -1,0 +1,1 @@
+"""What the noise is, and how far to trust each point."""

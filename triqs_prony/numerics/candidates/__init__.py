@@ -1,1 +1,0 @@
-"""Step 1 of the quasi-particle solver: causal candidates, and the one rule that weighs them."""

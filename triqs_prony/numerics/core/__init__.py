@@ -1,1 +1,0 @@
-"""What all the mathematics shares: arrays, samples, the pole model, the misfit, and general fits."""

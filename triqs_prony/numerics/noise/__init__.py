@@ -1,1 +1,0 @@
-"""What the noise is, and which points to use."""

@@ -1,1 +1,0 @@
-"""The numbers that a physicist reads off a fit: Z, occupations, gaps, and values at ω = 0."""

@@ -1,1 +1,0 @@
-"""Data on any mesh, as samples on the imaginary axis."""

@@ -1,1 +1,0 @@
-"""The paper's four steps: interpolate, unzip, Prony's method, weights."""

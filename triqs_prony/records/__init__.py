@@ -1,1 +1,0 @@
-"""Frozen data that the layers pass to each other: settings, fits, failures and bands."""

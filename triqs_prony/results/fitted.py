@@ -1,0 +1,314 @@
+"""All that was found for one function: what reports, pictures and the saved format know of a `Result`."""
+
+import math
+from collections.abc import Iterable
+from copy import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.arrays import trace as trace_of
+from ..core.data import Data, beta_of
+from ..core.model import PoleModel
+from ..errors import Failure, InputError, warn
+from ..settings import Settings
+from ..solvers.interface import Assumption
+from ..validation import checked_eta
+from .bands import level_errors, pointwise_band
+from .observables import (
+    Estimate,
+    boson_estimates,
+    continuum_estimates,
+    level_estimates,
+    occupation_estimate,
+    self_energy_estimates,
+    signed_green_estimates,
+    signed_self_energy_estimates,
+    unbounded,
+)
+
+# Where a function lies: among blocks and k-points, and within the matrix that was fitted.
+
+BLOCK = "block"
+K_POINT = "k-point"
+# One of several results that are shown together, named by its key in an archive.
+KEY = "key"
+# Such as ((BLOCK, "up"), (K_POINT, 3)); empty for a function on its own.
+Place: TypeAlias = tuple[tuple[str, Any], ...]
+
+# The rows and columns of the fitted matrix that a result stands for. A block of a Block2Gf has a part of it.
+Part: TypeAlias = tuple[int | slice, int | slice]
+SCALAR: Part = (0, 0)
+MATRIX: Part = (slice(None), slice(None))
+
+
+class IndexPairs(tuple[int | slice, int | slice]):
+    """A part that stands for a rank-4 target χ_abcd: its rows are (a, b) and its columns (d, c)."""
+
+
+INDEX_PAIRS: Part = IndexPairs((slice(None), slice(None)))
+
+
+def shape_of_part(whole: tuple[int, ...], part: Part) -> tuple[int, ...]:
+    """The target shape of a part of a matrix."""
+    shape = np.empty(whole, bool)[part].shape
+    return (math.isqrt(shape[0]),) * 4 if isinstance(part, IndexPairs) else shape
+
+
+def label_of(place: Place) -> str:
+    """What messages call a place, such as "block 'up'"."""
+    return ", ".join(f"{kind} {key!r}" for kind, key in place)
+
+
+# The function and its band.
+
+Diagnostics: TypeAlias = dict[str, Any]
+# An open end of an energy window stands for this many times the farthest pole.
+OPEN_END = 1e12
+
+
+@dataclass(eq=False, repr=False)
+class Fitted:
+    """One function that was continued. Functions that were fitted as one share their `model`."""
+
+    model: PoleModel
+    """In the sign convention of the data."""
+    data: Data
+    """The points used, with the noise that was given or found."""
+    settings: Settings
+    """The keywords of `solve`, as attributes."""
+    static_term: Array
+    """What a boson's G(iω = 0) holds beyond the model, shape (n, n)."""
+    diagnostics: Diagnostics = field(default_factory=dict)
+    """At least ``noise``, ``reduced_chi2``, ``total_weight``, ``n_poles`` and ``n_frequencies``."""
+    doubts: tuple[str, ...] = ()
+    sign: int = 1
+    """-1 for a susceptibility, whose sign is not TRIQS's."""
+    assumption: Assumption | None = None
+    has_posterior: bool = False
+    part: Part = field(default_factory=lambda: MATRIX)
+    band: "Uncertainty | None" = None
+    """What `uncertainty` last returned, or None."""
+
+    def select(self, matrices: Array, hermitian: bool = False) -> Any:
+        """This function's part of matrices (..., n, n). A diagonal element of Hermitian ones is real."""
+        if isinstance(self.part, IndexPairs):
+            own = matrices[..., self.part[0], self.part[1]]
+            return own.reshape(*own.shape[:-2], *[math.isqrt(own.shape[-1])] * 4).swapaxes(-1, -2)
+        index: tuple[EllipsisType | int | slice, ...] = (..., *self.part)
+        real = hermitian and isinstance(self.part[0], int) and self.part[0] == self.part[1]
+        return (matrices.real if real else matrices)[index][()]
+
+
+class Interval(NamedTuple):
+    """The best fit's value, and the range that holds the truth with the probability `Uncertainty.level`."""
+
+    value: float | Array
+    lower: float | Array
+    upper: float | Array
+
+
+class Level(NamedTuple):
+    """The energy of a sharp level, and the trace of its residue."""
+
+    energy: Interval
+    weight: Interval
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """A band on A(ω + iη), and intervals for weights and levels. For matrices, each element has its own."""
+
+    omega: Array = field(repr=False)
+    """The real frequencies of the band."""
+    eta: float
+    """Its broadening."""
+    level: float
+    """The nominal probability that it holds the truth at a point."""
+    lower: Array = field(repr=False)
+    """Its lower edge, shaped like `Result.spectral_function`. Real and imaginary parts are bounded apart."""
+    upper: Array = field(repr=False)
+    """Its upper edge."""
+    seed: int
+    n_drawn: int = field(repr=False)
+    members: tuple[PoleModel, ...] = field(repr=False)
+    result: Fitted = field(repr=False)
+    gaussian: bool = field(default=False, repr=False)
+
+    def weight(self, low: float, high: float, eta: float = 0.0, *, trace: bool = False) -> Interval:
+        """The integral of A from `low` to `high`, which may be infinite; with `trace`, that of its trace.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> value, lower, upper = result.uncertainty(members=20).weight(0, np.inf)
+        >>> print(f"{value:.3f} ({lower:.3f} to {upper:.3f})")
+        1.000 (1.000 to 1.000)
+        """
+        if not (isinstance(low, Real) and isinstance(high, Real) and low < high):
+            raise InputError(f"the energy window is ({low!r}, {high!r}); give two energies, the lower one first")
+        best, eta = self.result.model, checked_eta(eta)
+        scale = max(np.abs(best.poles).max(initial=0), self.result.data.omega[1], eta)
+        low, high = np.clip([low, high], -OPEN_END * scale, OPEN_END * scale)
+
+        def integral(model: PoleModel) -> Array:
+            # A level right on an end of the window counts half.
+            weight = self.result.select(model.weight_between(low, high, eta or scale / OPEN_END**2), hermitian=True)
+            if not trace or not np.ndim(weight):
+                return weight
+            return (np.einsum("abba", weight) if np.ndim(weight) == 4 else trace_of(weight)).real
+
+        lower, upper = pointwise_band(self.members, best, integral, self.level, self.gaussian)
+        return Interval(integral(best), lower[()], upper[()])
+
+    def observables(self, beta: float | None = None) -> dict[str, Interval]:
+        """What `Result.observables` gives, with an `Interval` for each entry. The band's grid and `eta` play no part.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> value, lower, upper = result.uncertainty(members=20).observables()["lumo"]
+        >>> print(f"{value:.3f} ({lower:.3f} to {upper:.3f})")
+        0.500 (0.500 to 0.500)
+        """
+        return self.intervals_at(chosen_beta(beta, self.result))
+
+    def intervals_at(self, beta: float | None) -> dict[str, Interval]:
+        """`observables` without checks or warnings. None stands for an unknown β."""
+        part, found = self.result.part, {}
+        best, *members = (_own_model(model, part) for model in (self.result.model, *self.members))
+        with np.errstate(all="ignore"):
+            for name, each in _estimates(self.result, beta).items():
+                ends = each.interval(members, best, self.level, self.gaussian)
+                found[name] = Interval(*(_shaped(values, part) for values in (each.value, *ends)))
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A band is pickled as part of its result, in the saved format."""
+        holder: Any = copy(self.result)
+        holder.band = self
+        return getattr, (holder, "band")
+
+    @cached_property
+    def levels(self) -> tuple[Level, ...]:
+        """The errors on each pole, in the order of `Result.poles`; empty unless all poles are real."""
+        best = self.result.model
+        if best.poles.imag.any():
+            return ()
+        energies, weights = level_errors(self.members, best, self.level)
+        rows = np.array([best.poles.real, *energies, best.pole_weights(), *weights]).T.tolist()
+        return tuple(Level(Interval(*row[:3]), Interval(*row[3:])) for row in rows)
+
+
+Outcome: TypeAlias = tuple[Place, Fitted | Failure]
+Success: TypeAlias = tuple[Place, Fitted]
+
+
+def successes(outcomes: Iterable[Outcome]) -> list[Success]:
+    """The functions that did not fail, with their places."""
+    return [(place, outcome) for place, outcome in outcomes if not isinstance(outcome, Failure)]
+
+
+# Which observables a fit has, for the orbitals that a result stands for.
+
+# A number for a scalar function, and else an array with an entry for each orbital.
+Values: TypeAlias = float | Array
+Observables: TypeAlias = dict[str, Values]
+# A given β may differ by this share from that of the frequencies, as a rounded one does.
+BETA_TOLERANCE = 0.01
+
+
+def chosen_beta(beta: float | None, fit: Fitted) -> float | None:
+    """The user's β or that of the frequencies, with a warning if they differ or the occupation has neither."""
+    found = beta_of(fit.data)
+    if beta is None:
+        if found is None and fit.data.statistic == "Fermion" and not fit.settings.self_energy:
+            warn(
+                "β is unknown: the data is not on Matsubara frequencies, so the occupation is NaN; "
+                "call observables(beta=...), with beta=float('inf') for zero temperature"
+            )
+        return found
+    if not isinstance(beta, Real) or not beta > 0:
+        raise InputError(f"beta is {beta!r}; give a positive inverse temperature, or leave it out")
+    if found is not None and abs(beta / found - 1) > BETA_TOLERANCE:
+        warn(f"β looks wrong: {beta:g} was given and is used, but the frequencies are those of {found:g}")
+    return float(beta)
+
+
+def values_of(fit: Fitted, beta: float | None) -> Observables:
+    """Each observable by name. What has no meaning, such as a slope on top of a pole, is NaN."""
+    with np.errstate(all="ignore"):
+        return {name: _shaped(each.value, fit.part) for name, each in _estimates(fit, beta).items()}
+
+
+def is_off_diagonal(part: Part) -> bool:
+    return part[0] != part[1]
+
+
+def shape_of_values(target_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of each observable: one entry for each element on the diagonal, and for a rank-4 target each χ_abba."""
+    return (min(target_shape),) if len(target_shape) == 2 else target_shape[:2]
+
+
+def by_orbital(matrix: Array, part: Part) -> Values:
+    """What a part holds of a Hermitian matrix, in the shape of its observables."""
+    return _shaped(_own(matrix, part).real, part)
+
+
+def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
+    settings, part = fit.settings, fit.part
+    best, data = _own_model(fit.model, part), fit.data
+    first, noise = float(data.omega[data.omega > 0][0]), _first_error(data)
+    is_signed = settings.signed or is_off_diagonal(part)
+    if data.statistic == "Boson":
+        estimates = boson_estimates(best, _own(fit.static_term, part).real, fit.sign, first, noise)
+        return unbounded(estimates) if is_signed else estimates
+    is_thermal = beta is not None and beta < np.inf
+    first = np.pi / beta if beta and is_thermal else first
+    if is_signed and settings.self_energy:
+        return signed_self_energy_estimates(best, first)
+    if is_signed:
+        return signed_green_estimates(best, first, beta)
+    if settings.self_energy:
+        return self_energy_estimates(best, first, noise, is_thermal)
+    near_zero = level_estimates if fit.assumption == "levels" else continuum_estimates
+    return {"occupation": occupation_estimate(best, beta), **near_zero(best, first)}
+
+
+def _first_error(data: Data) -> float:
+    """The error of the first point: of its real part for a boson, and of its imaginary part for a fermion."""
+    unit = np.eye(len(data.omega), 1)[:, :, None] * (1 if data.statistic == "Boson" else 1j)
+    return float(1 / np.linalg.norm(data.noise.whiten(unit)))
+
+
+def _own_model(model: PoleModel, part: Part) -> PoleModel:
+    """A diagonal model, whose orbitals are the functions of `_own`."""
+    residues, constant = _own(model.residues, part), _own(model.constant, part)
+    return PoleModel(model.poles, residues[:, :, None] * np.eye(len(constant)), np.diag(constant))
+
+
+def _own(matrices: Array, part: Part) -> Array:
+    """The diagonal of a part of matrices (..., n, n), as functions with real spectra.
+
+    An off-diagonal G₁₂ makes two: (G₁₂ + G₂₁) / 2 has the real part of its spectrum, and (G₁₂ - G₂₁) / 2i the other.
+    """
+    rows, columns = (np.atleast_1d(np.arange(matrices.shape[-1])[index]) for index in part)
+    rows, columns = rows[: len(columns)], columns[: len(rows)]
+    own, partner = matrices[..., rows, columns], matrices[..., columns, rows]
+    return np.concatenate([(own + partner) / 2, (own - partner) / 2j], axis=-1) if is_off_diagonal(part) else own
+
+
+def _shaped(values: Array, part: Part) -> Values:
+    if is_off_diagonal(part):
+        real, imaginary = np.split(values, 2)
+        values = real + 1j * imaginary
+    if isinstance(part, IndexPairs):
+        return values.reshape(math.isqrt(len(values)), -1).copy()
+    return values.copy() if isinstance(part[0], slice) else values.item()

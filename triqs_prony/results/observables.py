@@ -1,0 +1,298 @@
+"""The numbers that describe a function near ω = 0, each with the way in which its interval follows from an ensemble."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..core.arrays import Array
+from ..core.model import PoleModel, occupations
+from .bands import pointwise_band
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A number for each orbital, and how its interval follows from an ensemble."""
+
+    fitted: Array
+    """Shape (n,). It is NaN where the quantity has no meaning."""
+    probe: Callable[[PoleModel], Array] | None = None
+    """A quantity that varies between the members of an ensemble as much as `value` is uncertain."""
+    error: Array | float = 0.0
+    """A further standard error, which the members do not show."""
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def value(self) -> Array:
+        """Within the limits, which a fit may cross by its round-off."""
+        return self.fitted if self.fitted.dtype == bool else np.clip(self.fitted, *self.limits)
+
+    def interval(
+        self, members: Sequence[PoleModel], best: PoleModel, level: float, gaussian: bool
+    ) -> tuple[Array, Array]:
+        """The range that holds the truth with the probability `level`. A flag has no range."""
+        if self.value.dtype == bool or np.isnan(self.value).all():
+            return self.value, self.value
+        below = above = np.zeros(len(self.value))
+        if (probe := self.probe) is not None:
+            central = probe(best)
+            below, above = pointwise_band(
+                members, best, lambda model: np.nan_to_num(probe(model) - central), level, gaussian
+            )
+        further = ndtri((1 + level) / 2) * self.error
+        lower = np.maximum(self.value - np.hypot(below, further), self.limits[0])
+        upper = np.minimum(self.value + np.hypot(above, further), self.limits[1])
+        return lower, upper
+
+
+# The diagonal elements of a pole model. The last axis of each array runs over the orbitals.
+
+
+def orbital_weights(model: PoleModel) -> Array:
+    """The integral of A."""
+    return model.diagonal_residues().sum(axis=0).real
+
+
+def value_at(model: PoleModel, height: float) -> Array:
+    """G(i height), without the constant."""
+    return _sum_over(model, 1j * height - model.poles)
+
+
+def derivative_at(model: PoleModel, height: float) -> Array:
+    """G′(i height)."""
+    return -_sum_over(model, (1j * height - model.poles) ** 2)
+
+
+def _sum_over(model: PoleModel, denominators: Array) -> Array:
+    """A pole of one orbital adds nothing to another, even where it is hit exactly."""
+    residues = model.diagonal_residues()
+    return np.divide(residues, denominators[:, None], out=np.zeros_like(residues), where=residues != 0).sum(axis=0)
+
+
+def weight_up_to(model: PoleModel, energies: Array) -> Array:
+    """The integral of A from zero to `energies` (..., n), which is negative for a negative energy."""
+
+    def antiderivative(at: Array) -> Array:
+        # abs keeps a real pole off the branch cut's far side.
+        logs = np.log(at[..., None] - model.poles.real + 1j * np.abs(model.poles.imag))
+        return -(logs * model.diagonal_residues().T).sum(axis=-1).imag / np.pi
+
+    return antiderivative(energies) - antiderivative(np.full(1, np.finfo(float).tiny))
+
+
+# The occupation of a fermion's G, its value at the Fermi level, and its gap.
+
+# An edge is where this share of an orbital's weight has gathered, counted from zero. Lighter tails are not measurable.
+EDGE_SHARE = 0.01
+# There is a gap if A around zero is below this share of its mean out to where the next share has gathered.
+GAP_DEPTH = 0.1
+BAND_SHARE = 0.1
+# An edge is bracketed on so many points, and the bracket is then divided as finely so many times more.
+SEARCH_POINTS = 32
+EDGE_REFINEMENTS = 3
+# Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
+GREEN_PROBE = 0.15
+# All members are smooth, so all round off a peak or an edge alike. On many-body spectra that adds this relative error.
+GREEN_ROUNDING = 0.022
+
+
+def occupation_estimate(best: PoleModel, beta: float | None) -> Estimate:
+    """The electrons in each orbital; NaN without β."""
+    if beta is None:
+        return Estimate(np.full(len(best.constant), np.nan))
+    count = partial(occupations, beta=beta) if np.isfinite(beta) else _weight_below_zero
+    return Estimate(count(best), count, limits=(0, np.inf))
+
+
+def height_estimate(best: PoleModel, first: float) -> Estimate:
+    """A(0)."""
+
+    def height(model: PoleModel, above: float = GREEN_PROBE * first) -> Array:
+        return -value_at(model, above).imag / np.pi
+
+    return Estimate(height(best, 0), height, GREEN_ROUNDING * height(best, 0), (0, np.inf))
+
+
+def continuum_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
+    """`first` is πT, or else the lowest frequency."""
+    lower, upper = (partial(_edge, side=side, first=first) for side in (-1, 1))
+    has_gap = _has_gap(best, first)
+    edges = np.where(has_gap, [lower(best), upper(best)] if has_gap.any() else np.zeros((2, 1)), np.nan)
+    return {
+        "a_0": height_estimate(best, first),
+        "gap_lower": Estimate(edges[0], lower, GREEN_ROUNDING * edges[0], (-np.inf, 0)),
+        "gap_upper": Estimate(edges[1], upper, GREEN_ROUNDING * edges[1], (0, np.inf)),
+    }
+
+
+def level_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
+    """The highest filled and the lowest empty level."""
+    lower, upper = (partial(_edge, side=side, first=first) for side in (-1, 1))
+    return {"homo": Estimate(lower(best), lower), "lumo": Estimate(upper(best), upper)}
+
+
+def _weight_below_zero(model: PoleModel) -> Array:
+    far = np.abs(model.poles).max(initial=np.finfo(float).tiny) / np.finfo(float).eps
+    return -weight_up_to(model, np.full(len(model.constant), -far))
+
+
+def _has_gap(model: PoleModel, first: float) -> Array:
+    """A is averaged over ±T, so that a sharp level at the Fermi energy closes the gap."""
+    temperature = first / np.pi
+    below, above = weight_up_to(model, np.outer([-1, 1], np.full(len(model.constant), temperature)))
+    distances = np.abs([_edge(model, side, first, BAND_SHARE) for side in (-1, 1)])  # a full orbital has only one
+    mean_height = (
+        BAND_SHARE * orbital_weights(model) * np.isfinite(distances).sum(axis=0) / np.nansum(distances, axis=0)
+    )
+    return (above - below) / (2 * temperature) < GAP_DEPTH * np.minimum(
+        mean_height, orbital_weights(model) * BAND_SHARE / temperature
+    )
+
+
+def _edge(model: PoleModel, side: int, first: float, share: float = EDGE_SHARE) -> Array:
+    """The first energy on one side of zero by which a share of the weight has gathered; NaN if it never does."""
+    wanted, orbitals = share * orbital_weights(model), np.arange(len(model.constant))
+    if not model.poles.imag.any():
+        order = np.argsort(side * model.poles.real)
+        order = order[(model.poles.real[order] > 0) == (side > 0)]
+        reached = np.cumsum(model.diagonal_residues()[order].real, axis=0) > wanted
+        return np.append(model.poles.real[order], np.nan)[np.count_nonzero(~reached, axis=0)]
+    reach = np.geomspace(EDGE_SHARE * first, (np.abs(model.poles).max() + first) / EDGE_SHARE, SEARCH_POINTS)
+    trials = side * np.outer(np.append(0, reach), np.ones(len(orbitals)))
+    for _ in range(EDGE_REFINEMENTS + 1):
+        reached = side * weight_up_to(model, trials) > wanted
+        past = np.maximum(reached.argmax(axis=0), 1)
+        trials = np.linspace(trials[past - 1, orbitals], trials[past, orbitals], SEARCH_POINTS)
+        trials[:, ~reached.any(axis=0)] = np.nan
+    return trials.mean(axis=0)
+
+
+# The quasi-particle weight, the scattering rate and the shift of a fermion's self-energy.
+#
+# The slope of a fit at ω = 0 is an extrapolation. In a clean Fermi liquid the first Matsubara point gives it better,
+# since the terms in ω² and (πT)² cancel there (Chubukov and Maslov's first-Matsubara-frequency rule). Any other
+# scattering spoils that rule. So it is followed where the fit departs from it by no more than the fit's own error.
+
+# The fit's slope, times πT, may be off by this share of the scattering rate and this many times the noise.
+SLOPE_DOUBT = 0.5
+NOISE_DOUBT = 10.0
+# The fit takes over from the rule with this power of their difference, in units of that doubt.
+HANDOVER_POWER = 8
+# Fits that agree on the Matsubara points trade slope for rate: a unit of slope costs this many πT.
+RATE_PER_SLOPE = 0.45
+# The rule's standard error, in units of rate / πT, is the first number plus the second times Z rate / πT.
+RULE_ERROR = (0.08, 0.6)
+# Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
+SIGMA_PROBE = 0.5
+# Their values at zero are extrapolated from further up, since the tangent brings the ripples back.
+TANGENT_HEIGHT = 0.85
+# If Σ grows by more than this factor from iπT down to zero, it has a pole there that the data does not resolve.
+DIVERGENCE = 2.0
+# A Mott pole holds this share of the weight of Σ. The next share of it lies within the third share of its energy.
+POLE_SHARE = 0.5
+POLE_CORE = 0.6
+POLE_WIDTH = 0.3
+
+
+def self_energy_estimates(best: PoleModel, first: float, noise: float, is_thermal: bool) -> dict[str, Estimate]:
+    """`first` is πT if `is_thermal`, and else the lowest frequency. `noise` is the error of the data there."""
+    at_zero, at_first = value_at(best, 0), value_at(best, first)
+    fitted_rate, fitted_slope = np.maximum(-at_zero.imag, 0), -derivative_at(best, 0).real
+    excess = -at_first.imag / first - fitted_slope
+    doubt = (SLOPE_DOUBT * fitted_rate + NOISE_DOUBT * noise) / first
+    trust = np.nan_to_num(1 / (1 + (excess / doubt) ** HANDOVER_POWER))  # in the rule
+
+    diverges = ~(np.abs(at_zero) <= DIVERGENCE * np.abs(at_first))
+    falls_toward_zero = (at_first.imag >= value_at(best, 3 * first).imag) & (fitted_slope >= 0)
+    is_liquid = falls_toward_zero & ~diverges & ~_has_mott_pole(best, at_zero.real, fitted_slope)
+    trust = np.where(is_liquid & is_thermal, trust, 0)
+
+    z = 1 / (1 + fitted_slope + trust * excess)
+    rate = fitted_rate - RATE_PER_SLOPE * np.clip(first * trust * excess, -fitted_rate, fitted_rate)
+    rule_error = (RULE_ERROR[0] + RULE_ERROR[1] * z * rate / first) * rate / first
+    slope_error = np.sqrt(trust * rule_error**2 + trust * (1 - trust) * excess**2)
+    height = SIGMA_PROBE * first
+
+    def slope_of(model: PoleModel) -> Array:
+        return -trust * value_at(model, first).imag / first - (1 - trust) * derivative_at(model, height).real
+
+    return {
+        "z": Estimate(
+            np.where(is_liquid, z, np.nan), lambda model: -(z**2) * slope_of(model), z**2 * slope_error, (0, 1)
+        ),
+        "scattering_rate": Estimate(
+            np.where(diverges, np.nan, rate),
+            lambda model: -extrapolated_to_zero(model, TANGENT_HEIGHT * first).imag,
+            RATE_PER_SLOPE * first * np.nan_to_num(slope_error),
+            (0, np.inf),
+        ),
+        "re_sigma_0": Estimate(
+            np.where(diverges, np.nan, (at_zero + best.constant.diagonal()).real),
+            lambda model: extrapolated_to_zero(model, TANGENT_HEIGHT * first).real,
+        ),
+        "fermi_liquid": Estimate(is_liquid),
+    }
+
+
+def extrapolated_to_zero(model: PoleModel, height: float) -> Array:
+    """Σ(0), along the tangent at Σ(i height)."""
+    return value_at(model, height) - 1j * height * derivative_at(model, height) + model.constant.diagonal()
+
+
+def _has_mott_pole(model: PoleModel, shift: Array, slope: Array) -> Array:
+    """Whether one heavy, narrow peak gives Σ both its shift and its slope at zero.
+
+    That is a Mott insulator whose chemical potential is off the middle of the gap. Its slope looks like a metal's.
+    """
+    energy, weight = -shift / slope, shift**2 / slope
+    inner, outer = weight_up_to(model, np.outer([1 - POLE_WIDTH, 1 + POLE_WIDTH], energy))
+    return (weight > POLE_SHARE * orbital_weights(model)) & (np.abs(outer - inner) > POLE_CORE * weight)
+
+
+# The static value of a boson, and the slope of its spectrum at zero.
+
+# Members are compared this many first frequencies above the real axis. Nearer to it they have ripples.
+BOSON_PROBE = 0.03
+# All members are smooth, so all round off the peak of A(ω)/ω alike. On many-body spectra that adds this relative error.
+BOSON_ROUNDING = 0.05
+
+
+def boson_estimates(best: PoleModel, static: Array, sign: int, first: float, noise: float) -> dict[str, Estimate]:
+    """`sign` is -1 for a susceptibility. `first` is the lowest positive frequency, and `noise` the error at zero."""
+
+    def at_zero(model: PoleModel) -> Array:
+        return (value_at(model, 0) + model.constant.diagonal()).real
+
+    def slope(model: PoleModel, height: float = BOSON_PROBE * first) -> Array:
+        return -sign * derivative_at(model, height).imag / np.pi
+
+    total = at_zero(best) + static
+    return {
+        # A static term takes up whatever the poles leave of the n = 0 point, so the sum has that point's error.
+        "chi_0": Estimate(total, error=noise) if static.any() else Estimate(total, at_zero),
+        "a_over_omega": Estimate(slope(best, 0), slope, BOSON_ROUNDING * slope(best, 0), (0, np.inf)),
+    }
+
+
+# The observables of a spectrum of either sign: those that are linear in it. It has neither a Z nor a gap.
+
+
+def signed_green_estimates(best: PoleModel, first: float, beta: float | None) -> dict[str, Estimate]:
+    """The occupation and A(0), without limits."""
+    return unbounded({"occupation": occupation_estimate(best, beta), "a_0": height_estimate(best, first)})
+
+
+def signed_self_energy_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
+    """Both parts of Σ(0)."""
+    at_zero, height = extrapolated_to_zero(best, 0), TANGENT_HEIGHT * first
+    return {
+        "scattering_rate": Estimate(-at_zero.imag, lambda model: -extrapolated_to_zero(model, height).imag),
+        "re_sigma_0": Estimate(at_zero.real, lambda model: extrapolated_to_zero(model, height).real),
+    }
+
+
+def unbounded(estimates: dict[str, Estimate]) -> dict[str, Estimate]:
+    """The same without the limits that a positive spectrum sets."""
+    return {name: replace(each, limits=(-np.inf, np.inf)) for name, each in estimates.items()}

@@ -1,0 +1,317 @@
+"""The report of a result, as plain text and as HTML. Its own words are ASCII, which any batch job's log can hold."""
+
+import html
+import os
+import textwrap
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..core.data import beta_of
+from ..errors import Failure, kind_of, severity_of
+from ..inputs.containers import Source
+from ..inputs.meshes import MeshReFreq
+from ..settings import Settings
+from .fitted import Fitted, Outcome, Place, Success, label_of, successes
+from .tables import MOST_ITEMS, Rows, is_summarized, levels_table, name_of, observables_table, span, with_error
+
+# Sentences are wrapped to the width of a wide terminal.
+REPORT_WIDTH = 110
+# A topic, such as "used", and what there is to say of it.
+Note: TypeAlias = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Report:
+    before: list[Note]
+    tables: list[Rows]
+    after: list[Note]
+    problems: list[str]
+    """Failures and warnings. Each stays on one line, so that a search of the log finds all of it."""
+
+    def text(self) -> str:
+        indent = max(len(topic) for topic, _ in self.before + self.after) + 2
+
+        def wrapped(notes: list[Note]) -> list[str]:
+            wrapper = textwrap.TextWrapper(REPORT_WIDTH - indent, break_long_words=False, break_on_hyphens=False)
+            return [f"{topic + ':':{indent}}" + f"\n{'':{indent}}".join(wrapper.wrap(text)) for topic, text in notes]
+
+        parts = [wrapped(self.before), *map(_aligned, self.tables), wrapped(self.after) + self.problems]
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+    def html(self) -> str:
+        def paragraph(notes: list[Note], lines: list[str]) -> str:
+            entries = [f"<b>{topic}:</b> {html.escape(text)}" for topic, text in notes] + [*map(html.escape, lines)]
+            return f"<p>{'<br>'.join(entries)}</p>"
+
+        parts = paragraph(self.before, []), *map(_html_table, self.tables), paragraph(self.after, self.problems)
+        # Without these classes a notebook would take a block's name between dollar signs for a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _aligned(table: Rows) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _html_table(table: Rows) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row(cells, "td") for cells in table[1:])
+    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def report_of(outcomes: Sequence[Outcome], settings: Settings, source: Source | None, with_warnings: bool) -> Report:
+    """All that `print(result)` shows."""
+    problems = _failures(outcomes) + [f"warning: {text}" for text in summarized_warnings(outcomes) if with_warnings]
+    if not (items := successes(outcomes)):
+        return Report([], [], [("fit", "nothing could be continued")], problems)
+    distinct = list({one.model: (place, one) for place, one in reversed(items)}.values())[::-1]
+    tables = [observables_table(items), [] if is_summarized(items) else levels_table(distinct)]
+    before, after = notes_on_input(outcomes, items, settings, source), notes_on_result(outcomes, items)
+    return Report(before, [table for table in tables if table], after, problems)
+
+
+def grid_line(mesh: MeshReFreq, eta: float) -> str:
+    """The line that names the real axis of an output."""
+    return f"real axis: {mesh.n_w} points from {mesh.w_min:.4g} to {mesh.w_max:.4g}, eta {eta:.3g}"
+
+
+def _failures(outcomes: Sequence[Outcome]) -> list[str]:
+    lines = [f"{label_of(place)}: failed: {each.reason}" for place, each in outcomes if isinstance(each, Failure)]
+    more = len(lines) - MOST_ITEMS
+    return lines[:MOST_ITEMS] + [f"and {more} more, which result.failures lists"] * (more > 0)
+
+
+# The sentences of a report: what was read, used and assumed, and how far to trust the fit.
+
+# A smaller asymmetry is no news.
+LEAST_ASYMMETRY = 1e-12
+# Noise whose median is this many times that of the first few frequencies is not described by the median alone.
+GROWING_NOISE, QUOTED_POINTS = 3.0, 5
+MOST_GROUPS_NAMED = 3
+POINTS = {"tau": "imaginary times", "legendre": "Legendre coefficients", "dlr": "DLR coefficients"}
+ASSUMPTIONS = {"smooth": "spectrum, as smooth as the data allows", "levels": "spectrum of sharp levels"}
+
+
+def notes_on_input(
+    outcomes: Sequence[Outcome], items: Sequence[Success], settings: Settings, source: Source | None
+) -> list[Note]:
+    fits = [one for _, one in items]
+    return [
+        ("read", _read(outcomes, fits, settings, source)),
+        ("used", "; ".join(_used(items, settings))),
+        ("noise", "; ".join(_noise(fits))),
+        ("assumed", "; ".join(_assumed(fits, settings))),
+    ]
+
+
+def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> list[Note]:
+    notes: list[Note] = []
+    banded = [(place, one) for place, one in items if one.band is not None]
+    if banded and not is_summarized(items):
+        notes += _band_notes(banded)
+    elif banded:
+        notes.append(("errors", f"{len(banded)} of them have a band; result.band.observables() gives the intervals"))
+    else:
+        notes.append(("errors", "not computed; --uncertainty or result.uncertainty() adds them"))
+    return [*notes, ("fit", _verdict(outcomes, items))]
+
+
+def _found(fits: Sequence[Fitted], name: str) -> list[Any]:
+    return [one.diagnostics[name] for one in fits if name in one.diagnostics]
+
+
+def _share(fits: Sequence[Fitted], name: str) -> str:
+    count = len(_found(fits, name))
+    return "" if count == len(fits) else f" (in {count} of the {len(fits)} fits)"
+
+
+def _read(outcomes: Sequence[Outcome], fits: Sequence[Fitted], settings: Settings, source: Source | None) -> str:
+    is_boson = any(one.data.statistic == "Boson" for one in fits)
+    what = "bosonic " * is_boson + ("self-energy" if settings.self_energy else "Green's function")
+    what = f"signed {what}" if settings.signed else what
+    if -1 in _found(fits, "sign") and not settings.self_energy:
+        what = "susceptibility, with positive chi(0),"
+    counts = Counter(kind for kind, _ in {step for place, _ in outcomes for step in place})
+    parts = " and ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in sorted(counts.items()))
+    text = f"a {what}" + f" with {parts}" * bool(parts)
+    if bases := _found(fits, "basis"):
+        text += f" on {span(_found(fits, 'n_points'))} {POINTS.get(bases[0], 'points')}"
+    elif given := _found(fits, "n_given"):
+        text += f" on {span(given)} {'non-negative' if is_boson else 'positive'} frequencies"
+    if betas := [beta for one in fits if (beta := beta_of(one.data))]:
+        text += f" at beta = {span(betas, 5)}"
+    if source is not None:
+        text += f", from {f'{source.key} of ' * bool(source.key)}{os.path.basename(source.file)}"
+    return text
+
+
+def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
+    fits = [one for _, one in items]
+    given, orders = _found(fits, "n_given"), [one.data.n_orders for one in fits if one.data.n_orders]
+    if any(float(one.diagnostics.get("n_trusted", np.inf)) < len(one.data.omega) for one in fits):
+        yield _trusted(fits)
+    elif starts := _found(fits, "noise_start"):
+        used = span(_found(fits, "n_frequencies"))
+        yield f"the first {used} of the {span(given)} frequencies"
+        yield f"noise drowns the data from w = {span(starts)} on{_share(fits, 'noise_start')}"
+    elif given and settings.n_iw is not None and settings.n_iw < max(given):
+        yield f"the first {settings.n_iw} of the {span(given)} frequencies, as n_iw asks"
+    elif orders and orders != _found(fits, "n_points"):
+        yield f"the first {span(orders)} Legendre orders, beyond which the data holds nothing"
+    else:
+        yield "all points"
+    if (asymmetry := max(_found(fits, "asymmetry"), default=0)) > LEAST_ASYMMETRY:
+        yield f"negative frequencies were averaged in, and differ by {asymmetry:.2g} of the signal"
+    if counts := _found(fits, "n_moments"):
+        yield f"{span(counts)} moments of the tail{_share(fits, 'n_moments')}"
+    if counts := _found(fits, "n_equivalent"):
+        yield f"the mean of {span(counts)} equivalent blocks{_share(fits, 'n_equivalent')}"
+    if not is_summarized(items):
+        yield from _shared_fits(items)
+
+
+def _trusted(fits: Sequence[Fitted]) -> str:
+    """Which frequencies were trusted, how far, and why the others were not."""
+    own = [one for one in fits if "n_trusted" in one.diagnostics]
+    counts = [int(fit.diagnostics["n_trusted"]) for fit in own]
+    ends = [fit.data.omega[count - 1] for fit, count in zip(own, counts, strict=True)]
+    errors = [float(fit.diagnostics["noise"]) for fit in own]
+    cause = "show no scatter, like a fitted tail" if _found(fits, "tail_start") else "have a smooth error"
+    cut = [fit.data.omega[-1] for fit in own if len(fit.data.omega) < int(fit.diagnostics["n_given"])]
+    return (
+        f"the first {span(counts)} frequencies, up to w = {span(ends)}, are trusted to about {span(errors, 1)}; "
+        f"later ones {cause}, and count less"
+        + (f", or past w = {span(cut)} not at all" if cut else "")
+        + _share(fits, "n_trusted")
+    )
+
+
+def _shared_fits(items: Sequence[Success]) -> Iterator[str]:
+    places: dict[Any, list[Place]] = defaultdict(list)
+    for place, one in items:
+        places[one.model].append(place)
+    groups = [" = ".join(map(_short_name, each)) for each in places.values() if len(each) > 1]
+    if len(groups) > MOST_GROUPS_NAMED:
+        yield f"{len(places)} distinct fits"
+    elif groups:
+        yield "one fit for all" if len(places) == 1 else f"one fit for {', and one for '.join(groups)}"
+
+
+def _short_name(place: Place) -> str:
+    return name_of(tuple(name_of(key) for _, key in place))
+
+
+def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
+    if counts := _found(fits, "n_bins"):
+        merged = _found(fits, "bins_merged")
+        yield f"from {span(counts)} bins" + f", each merged from {span(merged)} correlated ones" * (max(merged) > 1)
+    elif _found(fits, "covariance_given"):
+        yield "from the given covariance"
+    elif all(one.data.noise.is_given for one in fits):
+        yield "from the given errors"
+    else:
+        yield "estimated from the data"
+    if raised := _found(fits, "noise_excess"):
+        yield f"raised {span(raised, 2)} times to cover how the equivalent blocks differ, which lowers the misfit"
+    errors = [one.data.error for one in fits]
+    first = np.median([np.median(each[:QUOTED_POINTS]) for each in errors])
+    is_described = _found(fits, "basis") or _found(fits, "n_trusted")
+    if not is_described and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
+        yield f"it is about {first:.2g} at the first frequencies and grows, and the table gives its median"
+    else:
+        yield "the table gives the typical error of one value"
+
+
+def _assumed(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
+    solver = f"{settings.solver} solver" + ", as printed in the paper" * (not settings.refine)
+    kind = ASSUMPTIONS.get(fits[0].assumption or "", "spectrum")
+    if settings.signed:
+        real = "real " * all(len(one.static_term) == 1 for one in fits)
+        yield f"a {real}{kind} ({solver}), which is -Im/pi of the function as given and may have either sign"
+    else:
+        yield f"a causal {kind} ({solver})"
+    if settings.self_energy and any(one.data.is_summary and not one.data.moments for one in fits):
+        yield "a constant of 0, since only frequencies show it: add the Hartree term to Re Sigma, or give it in moments"
+    elif settings.self_energy:
+        yield "a constant at high frequency"
+    if any(_found(fits, "unit_weight")):
+        yield f"a total weight of 1, which the data agrees with{_share(fits, 'unit_weight')}"
+    if settings.symmetric:
+        yield "particle-hole symmetry"
+    if settings.static is not None:
+        yield "a static term at n = 0" if settings.static else "no static term"
+    if settings.gap is not None:
+        yield f"no level within {settings.gap:g} of zero"
+    if settings.max_poles is not None:
+        yield f"at most {settings.max_poles} poles"
+
+
+def _band_notes(items: Sequence[Success]) -> Iterator[Note]:
+    bands = [one.band for _, one in items if one.band is not None]
+    first, widths = bands[0], []
+    for band in bands:
+        best = band.result.select(band.result.model.spectrum(band.omega, band.eta)).real
+        widths.append(round(50 * float((band.upper - band.lower).real.sum() / (np.abs(best).sum() or 1))))
+    yield "errors", (
+        f"+- gives the {first.level:.0%} interval, from {span(len(band.members) for band in bands)} other spectra that "
+        f"fit as well; the spectrum's band is typically +- {span(widths) if any(widths) else 'under 1'}% of its height"
+        + f" at eta = {first.eta:.2g}" * bool(first.eta)
+    )  # fmt: skip
+    low, high = first.omega.min(), first.omega.max()
+    cancels = first.result.data.statistic == "Boson" and low < 0 < high
+    if low < high and not (first.result.settings.self_energy or cancels):
+        inside = (band.weight(low, high, trace=True) for band in bands)
+        places = (f" in {label_of(place)}" * bool(place) for place, _ in items)
+        weights = ", ".join(with_error(each) + where for each, where in zip(inside, places, strict=True))
+        yield "weight", f"between w = {low:.4g} and {high:.4g} it is {weights}"
+
+
+def _verdict(outcomes: Sequence[Outcome], items: Sequence[Success]) -> str:
+    doubts = [one.doubts for _, one in items if one.doubts]
+    kind = outcomes[0][0][-1][0] if outcomes[0][0] else ""
+    failed = f"it failed for {len(outcomes) - len(items)} of {len(outcomes)} {kind}s; " * (len(items) < len(outcomes))
+    if not doubts:
+        good = "for the rest it is good" if failed else "good"
+        return f"{failed}{good}: it follows the data within the noise (a misfit, or reduced chi^2, of about 1 or less)"
+    where = f" for {len(doubts)} of {len(items)} {kind}s" * (len(items) > 1)
+    causes = dict.fromkeys(kind_of(doubt) for own in doubts for doubt in own)
+    return f"{failed}doubtful{where} ({'; '.join(causes)}); the warnings say what to do"
+
+
+# The warnings of many functions, each kind once.
+
+MOST_PLACES_NAMED = 3
+NOT_CONTINUED = "not continued"
+
+
+def summarized_warnings(outcomes: Sequence[Outcome]) -> tuple[str, ...]:
+    """One message for the failures, and one for each kind of doubt."""
+    place, outcome = outcomes[0]
+    if not place and not isinstance(outcome, Failure):
+        return tuple(outcome.doubts)
+    kinds: dict[str, dict[Place, str]] = defaultdict(dict)
+    for place, outcome in outcomes:
+        if isinstance(outcome, Failure):
+            kinds[""][place] = f"{NOT_CONTINUED}: {outcome.reason}"
+        else:
+            for doubt in outcome.doubts:
+                known = kinds[kind_of(doubt)]
+                known[place] = max(known.get(place, doubt), doubt, key=severity_of)
+    return tuple(_with_places(doubts, len(outcomes)) for doubts in kinds.values())
+
+
+def _with_places(messages: dict[Place, str], total: int) -> str:
+    """The worst message, and where the others are. Among equals, the first counts as the worst."""
+    worst, *others = sorted(messages, key=lambda place: -severity_of(messages[place]))
+    if not others:
+        return f"{messages[worst]} [{label_of(worst)}]"
+    named = "; ".join(map(label_of, others[:MOST_PLACES_NAMED])) + ("; ..." if len(others) > MOST_PLACES_NAMED else "")
+    # Failures share a message whatever their reasons, which the report lists.
+    link = "also" if messages[worst].startswith(NOT_CONTINUED) else "likewise"
+    return f"{messages[worst]} [{label_of(worst)}; {link} {named}: {len(messages)} of {total}]"

@@ -1,0 +1,476 @@
+"""The result of one function, and what it shares with those of blocks and of a k mesh."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.arrays import Array
+from ..core.data import Statistic
+from ..core.model import PoleModel
+from ..errors import InputError, warn
+from ..inputs.containers import Gf, Source, make_gf
+from ..inputs.meshes import MeshBrZone, MeshDLRImFreq, MeshImFreq, MeshReFreq, components_of
+from ..inputs.triqs import builtin_mesh, library_of, real_frequencies
+from ..io.atomic import PathLike
+from ..io.saved import (
+    check_version,
+    header_tree,
+    read_band,
+    read_fitted,
+    read_grid,
+    read_settings,
+    read_source,
+    restored,
+    single_tree,
+)
+from ..parallel import Communicator, on_root
+from ..settings import Settings
+from ..uncertainty import DEFAULT_MEMBERS, estimate_bands
+from ..validation import Window, check_output_size, checked_eta, content_digest
+from ..version import RESULT_TAG
+from .bands import DEFAULT_LEVEL
+from .fitted import Fitted, Observables, Outcome, Place, Uncertainty, chosen_beta, successes, values_of
+from .grid import Grid, default_eta, default_grid, grid_warnings, hidden_levels
+from .outline import Outline
+from .report import report_of, summarized_warnings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..plotting.figure import Canvas
+
+
+# Check the points at which a user asks for values.
+
+RealPoints: TypeAlias = ArrayLike | MeshReFreq
+Points: TypeAlias = RealPoints | MeshImFreq | MeshDLRImFreq
+
+
+def checked_points(name: str, points: Any, real: bool = False) -> Array:
+    """Numbers, or the points of a frequency mesh, as an array."""
+    mesh_name = type(points).__name__
+    if mesh_name.startswith("MeshReFreq"):
+        return real_frequencies(points)
+    array = np.asarray(builtin_mesh(points).values() if mesh_name in ("MeshImFreq", "MeshDLRImFreq") else points)
+    if array.dtype == object:  # TRIQS's mesh points
+        with suppress(TypeError, ValueError):
+            array = np.reshape([(float if real else complex)(point) for point in array.flat], array.shape)
+    if array.dtype.kind not in ("iuf" if real else "iufc"):
+        kind = "real frequencies, and the broadening as eta" if real else "numbers"
+        raise InputError(f"{name} holds {array.dtype} entries; give {kind}")
+    return array
+
+
+def checked_frequencies(given: Any) -> Array:
+    """The points of a real-frequency mesh or of an array."""
+    omega = np.atleast_1d(checked_points("omega", given, real=True))
+    if omega.ndim != 1 or not len(omega) or not np.isfinite(omega).all():
+        raise InputError(f"omega has shape {omega.shape} or is not finite; give a list of real frequencies")
+    return omega.astype(float)
+
+
+# What all results can do.
+
+
+# What `to_gf` and `uncertainty` return for a kind of result.
+AsGf = TypeVar("AsGf", covariant=True)
+AsBand = TypeVar("AsBand", covariant=True)
+
+
+class Continued(ABC, Generic[AsGf, AsBand]):
+    """What the result of one function, of blocks and of a k mesh have in common."""
+
+    _hdf5_format_ = RESULT_TAG
+    settings: Settings
+    band: Any
+    _library: str | None = None
+    written_grid: Grid | None = None
+    """Where a workflow or the command line wrote this result."""
+    source: Source | None = None
+    """The ``file`` and the ``key`` that the data was read from, or None if it came from no file."""
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver."""
+        return self.settings.solver
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What `solve` warned of, each kind once."""
+        return summarized_warnings(list(self.outcomes()))
+
+    def to_gf(
+        self,
+        mesh: MeshReFreq | None = None,
+        eta: float | None = None,
+        *,
+        window: Window | None = None,
+        n_w: int | None = None,
+    ) -> AsGf:
+        """G(ω + iη) as a Gf, BlockGf or Block2Gf, on a real-frequency `mesh` or on `n_w` points across `window`.
+
+        The default window holds the spectrum, and the default `eta` is the least that the grid resolves. A warning
+        says where the grid does not show the fit. The classes are TRIQS's if the input or the mesh was, and else the
+        built-in ones.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> g_w = result.to_gf(window=(-1, 1), n_w=5, eta=0.5)
+        >>> print(g_w.data.imag.round(3))
+        [-0.2 -0.4 -1.  -2.  -1. ]
+        """
+        if mesh is None:
+            mesh, eta = self.default_grid(window, n_w, eta)
+        elif window is not None or n_w is not None:
+            raise InputError("both a mesh and a window or n_w were given; give only one of the two")
+        elif len(components_of(mesh)) > 1:
+            raise InputError("a product mesh was given; give only its real-frequency part, as the k mesh is kept")
+        return self._as_gf(mesh, self.values_on(real_frequencies(mesh), eta), library_of(mesh) or self._library)
+
+    def save(
+        self, path: PathLike, key: str = "result", *, overwrite: bool = False, comm: Communicator | None = None
+    ) -> None:
+        """Store the result in an archive for `load_result`. An existing key is replaced only with `overwrite`.
+
+        With `comm`, every rank calls this and only the first writes.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> result.save("saved.h5", "real_axis/prony")
+        """
+        from ..io.archive import store
+
+        on_root(comm, lambda: store(path, {key: self.to_tree()}, overwrite))
+
+    @overload
+    def plot(self, ax: None = None, **keywords: Any) -> "Figure": ...
+    @overload
+    def plot(self, ax: "Canvas", **keywords: Any) -> "Canvas": ...
+    def plot(self, *args: Any, **keywords: Any) -> Any:
+        """Draw the spectrum, the fit over its data, poles and residuals; see `triqs_prony.plotting.plot_result`.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> result.plot(eta=0.05).savefig("spectrum.png")
+        """
+        from ..plotting.figure import plot_result
+
+        return plot_result(self, *args, **keywords)
+
+    def uncertainty(
+        self,
+        omega: RealPoints | None = None,
+        eta: float | None = None,
+        *,
+        window: Window | None = None,
+        n_w: int | None = None,
+        level: float = DEFAULT_LEVEL,
+        members: int = DEFAULT_MEMBERS,
+        seed: int = 0,
+        workers: int = 1,
+        comm: Communicator | None = None,
+    ) -> AsBand:
+        """Error bands, from `members` other models that fit the data as well.
+
+        The band is on the frequencies `omega` (an array or a mesh), or on the grid that `to_gf` would choose. It
+        is kept as ``result.band``, so it is saved and plotted with the result. Another call with the same `seed`
+        reuses the models.
+
+        :returns: an `Uncertainty`, or a dict of them with the keys of the result.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> band = result.uncertainty([0.0, 0.5], eta=0.1, members=20)
+        >>> print(band.lower.round(3), band.upper.round(3))
+        [0.122 3.183] [0.122 3.183]
+        """
+        if omega is None:
+            omega, eta = self.default_grid(window, n_w, eta)
+        elif window is not None or n_w is not None:
+            raise InputError("both omega and a window or n_w were given; give only one of the two")
+        omega = checked_frequencies(omega)
+        eta = self._eta_for(omega, eta)
+        bands = estimate_bands(self._fitted(), omega, eta, level, members, seed, workers, comm)
+        self._keep_bands(iter(bands))
+        assert self.band is not None
+        return self.band
+
+    def default_grid(
+        self, window: Window | None = None, n_w: int | None = None, eta: float | None = None
+    ) -> tuple[MeshReFreq, float]:
+        """The mesh and broadening that `to_gf` uses for these arguments.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> result.default_grid(window=(-1, 1), n_w=5)
+        (MeshReFreq(w_min=-1.0, w_max=1.0, n_w=5), 0.5)
+        """
+        return default_grid(list(self._outlines()), window, n_w, eta, self._width())
+
+    def grid_to_draw(self, window: Window | None, n_w: int | None, eta: float | None) -> Grid:
+        """That of `to_gf`. Without any choice, the grid that was written or that has a band comes first."""
+        if window is None and n_w is None and eta is None:
+            if self.written_grid is not None:
+                return self.written_grid
+            if (band := self._any_band()) is not None and len(band.omega) > 1:
+                return Grid(np.sort(band.omega), band.eta, has_given_window=False)
+        mesh, eta = self.default_grid(window, n_w, eta)
+        return Grid(mesh.values(), eta, has_given_window=window is not None)
+
+    def to_tree(self) -> Any:
+        """The saved form: dicts, lists, strings, numbers and arrays."""
+        from ..io.tree import Tagged
+
+        return Tagged(RESULT_TAG, header_tree(self.settings, self.source, self.written_grid) | self._tree())
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any], library: str | None = None, key: str = "pickle") -> Any:
+        """The inverse of `to_tree`. Messages call it by its `key`."""
+        check_version(tree, key)
+        try:
+            result = cls._from_tree(tree, read_settings(tree), library, {})
+            result.source, result.written_grid = read_source(tree), read_grid(tree)
+            return result
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as problem:
+            raise InputError(f"the saved result {key!r} is damaged ({problem!r}); continue the data again") from None
+
+    def report(self, with_warnings: bool = True) -> str:
+        """What ``print(result)`` shows."""
+        return report_of(list(self.outcomes()), self.settings, self.source, with_warnings).text()
+
+    def brillouin_zone(self) -> MeshBrZone | None:
+        """The k mesh of the result or of its blocks, if there is one."""
+        return None
+
+    def values_on(self, omega: Array, eta: float | None) -> dict[Any, Array]:
+        """The data of each block on a grid (a plain Gf is the block None), with a warning where the grid misleads."""
+        eta = self._eta_for(omega, eta)
+        for message in grid_warnings(self._outlines(), omega, eta, self._width()):
+            warn(message)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a level on a grid point has just been warned of
+            return self._gathered(lambda one: one.select(one.model(omega + 1j * eta)), len(omega))
+
+    def band_edges(self) -> dict[str, dict[Any, Array]]:
+        """Both edges of the band, laid out as `values_on` does; NaN for an item without one. Empty if all lack it."""
+        band = self._any_band()
+        if band is None:
+            return {}
+
+        def edge(name: str, result: Fitted) -> Array:
+            return getattr(
+                result.band, name, np.full((len(band.omega), *np.shape(result.select(result.static_term))), np.nan)
+            )
+
+        return {name: self._gathered(partial(edge, name), len(band.omega)) for name in ("lower", "upper")}
+
+    @abstractmethod
+    def outcomes(self) -> Iterator[Outcome]:
+        """Each function's place in the whole, and its result or failure."""
+
+    @abstractmethod
+    def _gathered(self, values: Callable[[Fitted], Array], n_points: int) -> dict[Any, Array]:
+        """The `values` of each function at `n_points` frequencies, as the data of each block. Failures are NaN."""
+
+    @abstractmethod
+    def _as_gf(self, mesh: Any, data: dict[Any, Array], library: str | None) -> Any: ...
+
+    @abstractmethod
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """The shape of each block's data at one frequency."""
+
+    @abstractmethod
+    def _tree(self) -> dict[str, Any]:
+        """The saved form, less the header."""
+
+    @classmethod
+    @abstractmethod
+    def _from_tree(cls, tree: Mapping[str, Any], settings: Settings, library: str | None, fits: dict[Any, Any]) -> Any:
+        """The inverse of `_tree`. Items that shared one of the `fits` share it again, so its band is drawn once."""
+
+    @abstractmethod
+    def _keep_bands(self, bands: Iterator[Uncertainty | None]) -> None:
+        """Take the next band for each function that did not fail, in the order of `outcomes`."""
+
+    def _fitted(self) -> list[tuple[Place, Fitted]]:
+        return successes(self.outcomes())
+
+    def _any_band(self) -> Uncertainty | None:
+        return next((result.band for _, result in self._fitted() if result.band is not None), None)
+
+    def _outlines(self) -> dict[Outline, list[Place]]:
+        """The outline of each distinct fit, and the functions that share it."""
+        places: dict[PoleModel, tuple[Outline, list[Place]]] = {}
+        for place, result in self._fitted():
+            places.setdefault(result.model, (cast(Result, result).outline, []))[1].append(place)
+        return dict(places.values())
+
+    def _warn_of_hidden_levels(self, omega: Array) -> None:
+        for message in hidden_levels(list(self._outlines()), omega):
+            warn(message)
+
+    def _width(self) -> int:
+        return sum(map(math.prod, self._shapes()))
+
+    def _eta_for(self, omega: Array, eta: float | None) -> float:
+        check_output_size(len(omega), self._width())
+        return default_eta(list(self._outlines()), omega) if eta is None else checked_eta(eta)
+
+    def __str__(self) -> str:
+        return self.report()
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return report_of(list(self.outcomes()), self.settings, self.source, with_warnings=True).html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the saved format too."""
+        return type(self).from_tree, (self.__reduce_to_dict__(), self._library)
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        """TRIQS's HDFArchive stores what this returns."""
+        from ..io.tree import untagged
+
+        return untagged(self.to_tree())
+
+
+class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
+    """G(z) = constant + Σ_j residues[j] / (z - poles[j]) for Im z ≥ 0, and G(z*) = G(z)†.
+
+    Values are numbers if the input was scalar, and else n × n matrices. ``print(result)`` gives a short report.
+    """
+
+    @property
+    def poles(self) -> Array:
+        """Complex, shape (d,), on or below the real axis."""
+        return self.model.poles.copy()
+
+    @property
+    def residues(self) -> Array:
+        """Complex, shape (d,) or (d, n, n)."""
+        return self.select(self.model.residues.copy())
+
+    @property
+    def constant(self) -> Array:
+        """The Hermitian limit at large frequency; zero unless `self_energy` was set."""
+        return self.select(self.model.constant.copy())
+
+    @property
+    def static(self) -> Array:
+        """For bosons, what G(iω = 0) holds beyond the poles; else zero."""
+        return self.select(self.static_term.copy())
+
+    @property
+    def statistic(self) -> Statistic:
+        """``"Fermion"`` or ``"Boson"``."""
+        return self.data.statistic
+
+    @cached_property
+    def outline(self) -> Outline:
+        """It is kept, since a k mesh has thousands and each grid asks them all."""
+        return Outline(self)
+
+    def __call__(self, z: Points) -> Array:
+        """G at any complex points or on a frequency mesh, without a boson's static term.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> print(f"{result(0.5 + 0.1j).imag:.3f}")
+        -10.000
+        """
+        return self.select(self.model(checked_points("z", z)))
+
+    def spectral_function(self, omega: RealPoints, eta: float | None = None) -> Array:
+        """A = i (G - G†) / 2π at ω + iη: real numbers, or Hermitian matrices. Sharp levels need a positive `eta`.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule")
+        >>> print(result.spectral_function([0.0, 0.5], eta=0.1).round(3))
+        [0.122 3.183]
+        """
+        omega = checked_points("omega", omega, real=True)
+        if eta is None:
+            self._warn_of_hidden_levels(omega)
+        return self.select(self.model.spectrum(omega, 0.0 if eta is None else checked_eta(eta)), hermitian=True)
+
+    def observables(self, beta: float | None = None) -> Observables:
+        """The numbers that describe the function near ω = 0, such as ``z`` or ``occupation``; see :doc:`observables`.
+
+        Each is a number, or for a matrix an array by orbital, and is NaN where it has no meaning. `beta` is needed
+        only if the data was not on Matsubara frequencies.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> found = solve_arrays(omega, 1 / (1j * omega - 0.1), solver="molecule").observables()
+        >>> print(f"{found['occupation']:.3f} {found['lumo']:.3f}")
+        0.269 0.100
+        """
+        return values_of(self, chosen_beta(beta, self))
+
+    def outcomes(self) -> Iterator[tuple[Place, "Result"]]:
+        yield (), self
+
+    def _gathered(self, values: Callable[[Fitted], Array], n_points: int) -> dict[Any, Array]:
+        return {None: np.ascontiguousarray(values(self))}
+
+    def _as_gf(self, mesh: Any, data: dict[Any, Array], library: str | None) -> Any:
+        return make_gf(mesh, data[None], library)
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [np.shape(self.constant)]
+
+    def _tree(self) -> dict[str, Any]:
+        return single_tree(self)
+
+    @classmethod
+    def of(cls, fitted: Fitted, library: str | None = None, **changes: Any) -> "Result":
+        """The result that answers in the classes of a `library`."""
+        values: dict[str, Any] = vars(fitted) | {"diagnostics": dict(fitted.diagnostics)} | changes
+        result = cls(**values)
+        result._library = library
+        return result
+
+    @classmethod
+    def _from_tree(cls, tree: Mapping[str, Any], settings: Settings, library: str | None, fits: dict[Any, Any]) -> Any:
+        one = read_fitted(tree, settings)
+        first = fits.setdefault(content_digest([one.model, one.data]), one)
+        result = cls.of(one, library, model=first.model, data=first.data)
+        result.band = read_band(tree, result)
+        return result
+
+    def _keep_bands(self, bands: Iterator[Uncertainty | None]) -> None:
+        self.band = next(bands)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only the pickles of earlier releases hold attributes."""
+        state = dict(state)
+        one = restored(state.pop("fit"), state["settings"])
+        self.__dict__.update(vars(one), band=state.pop("_band", None), **state)
+
+    def __repr__(self) -> str:
+        return f"<Result of the {self.solver} solver with {len(self.poles)} poles>"

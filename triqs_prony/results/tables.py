@@ -1,0 +1,185 @@
+"""The tables of a report: the observables of each block and orbital, and any sharp levels."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..core.data import beta_of
+from .fitted import Fitted, Interval, Place, Success, by_orbital, values_of
+
+# Rows of cells, of which the first holds the headings.
+Rows: TypeAlias = list[list[str]]
+# A report should fit a screen. Past these counts it gives ranges, or leaves the levels out.
+MOST_ITEMS = 12
+MOST_ROWS = 30
+MOST_LEVELS = 12
+
+
+class Column(NamedTuple):
+    heading: str
+    digits: int = 3
+    absent: str = "-"
+    """What stands for NaN."""
+    is_optional: bool = False
+    """Whether to leave it out if it holds only NaN and zeros."""
+
+
+COLUMNS = {
+    "z": Column("Z", absent="no Fermi liquid"),
+    "scattering_rate": Column("-Im Sigma(0)", absent="diverges"),
+    "re_sigma_0": Column("Re Sigma(0)", 4, "diverges"),
+    "occupation": Column("occupation", 4, "needs beta"),
+    "a_0": Column("A(0)"),
+    "gap_lower": Column("gap from", is_optional=True),
+    "gap_upper": Column("gap to", is_optional=True),
+    "homo": Column("highest filled", 5, "none"),
+    "lumo": Column("lowest empty", 5, "none"),
+    "chi_0": Column("chi(0)", 4),
+    "a_over_omega": Column("A(w)/w at 0"),
+    "static": Column("static term", is_optional=True),
+    "constant": Column("constant", 4),
+    "weight": Column("weight", 4),
+    "noise": Column("noise", 2),
+    "reduced_chi2": Column("misfit", 2),
+}
+
+
+def is_summarized(items: Sequence[Success]) -> bool:
+    """Whether there are too many items to give each a row."""
+    n_rows = sum(np.size(by_orbital(one.static_term, one.part)) for _, one in items[: MOST_ITEMS + 1])
+    return len(items) > MOST_ITEMS or (len(items) > 1 and n_rows > MOST_ROWS)
+
+
+def observables_table(items: Sequence[Success]) -> Rows:
+    """A row for each orbital of each item, or the ranges over many."""
+    if is_summarized(items):
+        return _summary(items)
+    has_doubts = len(items) > 1 and any(one.doubts for _, one in items)
+    rows, numbers = [], [_numbers(one) for _, one in items]
+    names = _columns_for(numbers)
+    for (place, one), own in zip(items, numbers, strict=True):
+        intervals = {} if one.band is None else one.band.intervals_at(beta_of(one.data))
+        for index in np.ndindex(np.shape(own["noise"])):
+            row = {kind: name_of(key) for kind, key in place}
+            row |= {"orbital": name_of(index)} if np.size(own["noise"]) > 1 else {}
+            row |= {COLUMNS[name].heading: _cell(name, own, intervals, index) for name in names}
+            rows.append(row | ({"fit": "doubtful" if one.doubts else "good"} if has_doubts else {}))
+    return _table(rows)
+
+
+def levels_table(items: Sequence[Success]) -> Rows:
+    """Empty unless the fits consist of a few sharp levels."""
+    rows = []
+    for place, one in items:
+        poles, weights = one.model.poles, one.model.pole_weights()
+        for index in np.argsort(poles.real) if len(poles) <= MOST_LEVELS and not poles.imag.any() else ():
+            cells = (number(poles[index], 6), number(weights[index], 6))
+            energy, weight = cells if one.band is None else map(with_error, one.band.levels[index])
+            rows.append({kind: name_of(key) for kind, key in place} | {"level at": energy, "its weight": weight})
+    return _table(rows) if 0 < len(rows) <= MOST_ROWS else []
+
+
+def _numbers(one: Fitted) -> dict[str, Any]:
+    """Each in the shape of the observables."""
+    settings = one.settings
+    found = values_of(one, beta_of(one.data))
+    if settings.self_energy:
+        found["constant"] = by_orbital(one.model.constant, one.part)
+    if one.data.statistic == "Boson":
+        found["static"] = by_orbital(one.static_term, one.part)
+    elif not settings.self_energy:
+        found["weight"] = by_orbital(one.model.total_weight(), one.part)
+    shape = np.shape(by_orbital(one.static_term, one.part))
+    noise = one.data.point_error or one.diagnostics.get("noise", np.nan)
+    checks = {"noise": noise, "reduced_chi2": one.diagnostics.get("reduced_chi2", np.nan)}
+    return found | {name: np.full(shape, value) for name, value in checks.items()}
+
+
+def _columns_for(numbers: Sequence[dict[str, Any]]) -> list[str]:
+    def is_shown(name: str) -> bool:
+        known = [own[name] for own in numbers if name in own]
+        return any(np.nan_to_num(each).any() for each in known) if COLUMNS[name].is_optional else bool(known)
+
+    return list(filter(is_shown, COLUMNS))
+
+
+def _cell(name: str, numbers: dict[str, Any], intervals: dict[str, Interval], index: tuple[int, ...]) -> str:
+    if name not in numbers:
+        return "-"
+    if np.isnan(value := np.asarray(numbers[name])[index]):
+        return COLUMNS[name].absent
+    if name in intervals:
+        return with_error(Interval(*(np.asarray(end)[index] for end in intervals[name])))
+    return number(value, COLUMNS[name].digits)
+
+
+def _summary(items: Sequence[Success]) -> Rows:
+    """The range of each column over k-points and orbitals, for each block; or over everything, for many blocks."""
+    groups, known = defaultdict(list), {}
+    is_by_block = len({place[:-1] for place, _ in items}) * 3 <= MOST_ROWS
+    for place, one in items:
+        if (key := (one.model, repr(one.part))) not in known:
+            known[key] = _numbers(one)
+        groups[place[:-1] if is_by_block else ()].append(known[key])
+    names = _columns_for(list(known.values()))
+    return _table([row for place, numbers in groups.items() for row in _ranges(place, numbers, names)])
+
+
+def _ranges(place: Place, numbers: Sequence[dict[str, Any]], names: Sequence[str]) -> Iterator[dict[str, str]]:
+    values = {name: np.concatenate([np.ravel(own.get(name, [])).real for own in numbers]) for name in names}
+    finite = {name: each[~np.isnan(each)] for name, each in values.items()}
+    start = {kind: name_of(key) for kind, key in place}
+    for label, statistic in (("lowest", np.min), ("median", np.median), ("highest", np.max)):
+        yield start | {"": label} | {
+            COLUMNS[name].heading: number(statistic(each), COLUMNS[name].digits) if len(each) else COLUMNS[name].absent
+            for name, each in finite.items()
+        }  # fmt: skip
+    if any(0 < len(finite[name]) < len(values[name]) for name in names):
+        counts = {COLUMNS[name].heading: f"{len(finite[name])} of {len(values[name])}" for name in names}
+        yield start | {"": "defined for"} | counts
+
+
+def _table(rows: list[dict[str, str]]) -> Rows:
+    headings = list(dict.fromkeys(heading for row in sorted(rows, key=len, reverse=True) for heading in row))
+    return [headings, *([row.get(heading, "") for heading in headings] for row in rows)]
+
+
+# Names, and numbers with as many digits as they deserve.
+
+# A part of a complex number below this share of the other is round-off.
+NEGLIGIBLE_PART = 1e-9
+# An error below this share of its value is round-off too, and would only lengthen the cell.
+FINEST_ERROR = 1e-7
+
+
+def name_of(key: object) -> str:
+    """Of a block or an orbital, which may have two indices."""
+    return ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
+def number(value: complex, digits: int = 3) -> str:
+    if abs(value.imag) > NEGLIGIBLE_PART * abs(value):
+        return f"{value.real + 0:.{digits}g}{value.imag:+.{digits}g}i"
+    return f"{value.real + 0:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def with_error(interval: Interval) -> str:
+    """The value, and the distance to the farther end of its interval, to two digits."""
+    value, lower, upper = (complex(each) for each in interval)  # type: ignore[arg-type]
+    error = max(abs(upper - value), abs(value - lower), FINEST_ERROR * abs(value))
+    if not 0 < error < math.inf:
+        return number(value)
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    form = ".1e" if max(abs(value), error) < 1e-4 else f".{decimals}f"
+    imaginary = f"{value.imag:+{form}}i" * (abs(value.imag) > error)
+    return f"{round(value.real, decimals) + 0:{form}}{imaginary} +- {error:{form}}"
+
+
+def span(values: Iterable[float], digits: int = 3) -> str:
+    """One number, or the range of several. Counts keep all their digits."""
+    found = np.array(list(values))
+    low, high = (f"{each:{'d' if found.dtype.kind == 'i' else f'.{digits}g'}}" for each in (found.min(), found.max()))
+    return low if low == high else f"{low} to {high}"

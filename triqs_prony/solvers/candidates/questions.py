@@ -1,0 +1,120 @@
+"""Yes-or-no questions that the evidence of the candidates settles: a static term, an outlier, and unit weight."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Array, from_channels
+from ...core.data import Data
+from ...core.misfit import Misfit, compress
+from ...core.model import PoleModel
+from ..reduction import total_weight
+from .listing import MAX_SIGNAL_TO_NOISE, list_candidates
+from .rule import Candidates, lowest_cost, weighted_mean
+
+# A boson's static term: weight at ω = 0 exactly, which only the n = 0 point sees.
+#
+# It is a candidate like any other. Its evidence is that of the best spectrum when the n = 0 point is left free, times
+# Occam's factor for one more number. Its rival is the best spectrum that must explain that point too.
+
+# -2 log of the prior odds against a static term: it takes a conserved quantity or a degenerate ground state.
+STATIC_COST = 8.0
+# A static term of the wrong sign is a fault of the data. It is assumed only where no spectrum comes near.
+WRONG_SIGN_COST = 50.0
+# A pole within this share of the first frequency is a static term by another name.
+STATIC_RANGE = 0.03
+
+
+def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> float:
+    """By how much a static term lowers the cost of the trace. It wins if this is positive."""
+    whole = compress(data, with_constant, symmetrize=True, signed=signed)
+    if signed:  # the trace may vanish, so the strongest channel stands in for it
+        whole = replace(whole, data=whole.data @ np.linalg.svd(whole.target, full_matrices=False)[2][:1].T)
+    whole = whole.traced().softened(MAX_SIGNAL_TO_NOISE)
+    column = whole.levels(np.zeros(1))
+    free, (length,) = whole.freed(column)
+    rivals = [each for each in list_candidates(whole) if not _is_static(each, data.omega[1])]
+    tied = min(lowest_cost(rivals), float(np.sum(whole.target**2)))
+    candidates = list_candidates(free)
+    untied = min(lowest_cost(candidates), float(np.sum(free.target**2)))
+    if candidates and not signed and np.vdot(column, weighted_mean(candidates).left_over(whole)) < 0:
+        untied += WRONG_SIGN_COST
+    prior_range = np.abs(data.values - data.values[-1]).max() * np.sqrt(data.values.shape[1])
+    price = float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
+    lead = tied - untied - price
+    if lead <= 1 or signed or not candidates:
+        return lead
+    # The search can miss a narrow Drude peak. If the narrowest that is no static term does better, the lead is unsure.
+    weight = np.linalg.lstsq(column, weighted_mean(candidates).left_over(whole), rcond=None)[0]
+    rest = whole.without(PoleModel.decaying(np.array([-1j * STATIC_RANGE * data.omega[1]]), weight[None]))
+    return 1.0 if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
+
+
+def _is_static(candidate: Candidates, first_frequency: float) -> bool:
+    return candidate.poles is not None and bool(np.any(np.abs(candidate.poles.poles) < STATIC_RANGE * first_frequency))
+
+
+def static_term(data: Data, model: PoleModel) -> Array:
+    """What G(0) holds beyond the model."""
+    column = data.noise.whiten((data.omega == 0)[:, None, None] + 0j)[:, 0]
+    return from_channels(column @ data.residual(model) / (column @ column))
+
+
+# One wrong point among the first frequencies, as a candidate.
+#
+# A causal spectrum can often pass through such a point, so the account of the noise cannot see it. But that spectrum
+# is contorted, and has far less evidence than a plain one with the point left free.
+
+# The points that are tried. The very first cannot be told from structure at low energy; later ones show as scatter.
+SUSPECTS = range(1, 5)
+# -2 log of the prior odds against an outlier at one point. A point is tried if it gains half of this to first order.
+OUTLIER_COST = 13.0
+# The prior size of its error, relative to the largest value.
+OUTLIER_SIZE = 0.01
+# That must be this many times the noise, which at the first points is known only within a factor of a few.
+LEAST_CONTRAST = 50.0
+
+
+def find_outlier(misfit: Misfit, candidates: Sequence[Candidates], largest: float, max_poles: int | None) -> int | None:
+    """The index into `misfit.z` of the outlier of a scalar, if it has one. `largest` is the data's largest value."""
+    gain = next((each.gain for each in candidates if each.gain), None)
+    if gain is None or len(misfit.target) < 2 * len(SUSPECTS) or len(misfit.z) < SUSPECTS.stop:
+        return None
+    units = OUTLIER_SIZE * largest / (misfit.z if misfit.boson else np.ones(len(misfit.z)))
+    columns = {n: (misfit.rows[:-1, [n]] * units[n] * [1, 1j]).real for n in SUSPECTS}
+
+    def cost_without(n: int) -> float:
+        rest, lengths = misfit.freed(columns[n])
+        return lowest_cost(list_candidates(rest, max_poles)) + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
+
+    precise = [n for n in SUSPECTS if np.linalg.norm(columns[n]) > LEAST_CONTRAST]
+    costs: dict[int | None, float] = {n: cost_without(n) for n in precise if gain(columns[n]) > OUTLIER_COST / 2}
+    costs[None] = lowest_cost(candidates)
+    return min(costs, key=costs.__getitem__)
+
+
+# Unit weight as one more piece of prior knowledge about a fermionic Green's function.
+#
+# Weight far out is barely seen, so noise can put some there. For the same reason no data rules out missing weight,
+# so a fit with less than one is left as it is.
+
+# Unit weight is tried where the fit exceeds it by an amount in this range. Less is harmless, and more is no accident.
+EXCESS_WEIGHT = (0.005, 0.6)
+
+
+def of_unit_weight(
+    misfit: Misfit, free: Sequence[Candidates], max_poles: int | None
+) -> tuple[Misfit, tuple[Candidates, ...]] | None:
+    """The misfit and the candidates for unit weight, if they have more evidence than the `free` ones."""
+    mean = weighted_mean(free)
+    weight = 0 if mean.leader.poles is None else mean.leader.poles.total_weight()
+    weight = weight + (0 if mean.leader.smooth is None else from_channels(total_weight(misfit, mean.smooth)))
+    excess, error = np.linalg.eigvalsh(np.asarray(weight)) - 1, EXCESS_WEIGHT[0] / 5
+    if misfit.boson or excess[0] < -EXCESS_WEIGHT[0] or not EXCESS_WEIGHT[0] < excess[-1] < EXCESS_WEIGHT[1]:
+        return None
+    normalized = misfit.with_unit_weight(error)
+    candidates = list_candidates(normalized, max_poles)
+    # The added measurement is a prior: it costs no Occam's factor for narrowing a range of one down to its error.
+    cost = lowest_cost(candidates) + 2 * misfit.size**2 * np.log(error)
+    return (normalized, candidates) if cost < lowest_cost(free) else None

@@ -1,0 +1,154 @@
+"""Exact data: a rational interpolant at the data's full precision, made causal.
+
+    r(z) = Σ_j w_j G(z_j) / (z - z_j)  /  Σ_j w_j / (z - z_j)
+
+This is the AAA algorithm (Nakatsukasa, Sète and Trefethen, SIAM J. Sci. Comput. 40, A1494 (2018)). It turns every
+digit into resolution, but knows nothing of causality. So it only carries the data to a line just above the real axis.
+The candidate is the positive sum of narrow Gaussians and sharp poles that follows both that line and the data.
+"""
+
+import warnings
+from itertools import product
+
+import numpy as np
+
+from ...core.arrays import Array, from_channels, nearest_positive, split_channels, to_channels
+from ...core.causal import fit_compact_grid
+from ...core.least_squares import Ridge, nonnegative_least_squares
+from ...core.misfit import Misfit
+from ...core.model import PoleModel
+from ..peaks.fit import peak_values, peaks_from
+from .continuum import GAUSSIAN_WIDTH, Basis
+from .rule import Candidates, Interpolant
+
+# Double precision holds about 20 poles. Further ones cancel against zeros, and do no harm.
+MAX_TERMS = 28
+RATIONAL_POINTS = 200
+# All interpolants but one leave out every so-manyth point. They err differently, so their median is better than each.
+RUNS = 5
+# The line's height and the Gaussians' spacing, relative to the distance from a point this many spreads above zero.
+LINE_HEIGHT = 0.03
+CORE = 0.3
+# A miss of this share along the line counts as one unit of χ². The data counts with this signal-to-noise ratio.
+LINE_ERROR = 1e-4
+RATIONAL_PRECISION = 1e6
+# The other candidates err by about this share on exact data. Interpolants that differ by more, among themselves and
+# from their causal version, know no better.
+MOST_DISAGREEMENT = 0.05
+# Unless they agree on a part of the line, such as a gap, and the others miss that by this many times their scatter.
+CLEAR_MISS = 4.0
+# A matrix takes an interpolant for each element, and so seconds beyond this size.
+MAX_RATIONAL_SIZE = 6
+# Its weights are made positive in so many rounds, with this penalty on each change. Either may be ten times less.
+POSITIVITY_ROUNDS = 500
+STIFFNESS = 1e4
+
+
+def rational_candidate(misfit: Misfit, values: Array, precision: float, others: Interpolant) -> Candidates | None:
+    """For `values` (N, n, n) on ``misfit.omega``. None if they do not determine a causal interpolant.
+
+    Values that were transformed from another basis have a relative `precision`, which is known only roughly.
+    The candidate has no posterior of its own, and borrows the wider one of the `others`.
+    """
+    grid = fit_compact_grid(misfit.traced())
+    if grid is None or misfit.size > MAX_RATIONAL_SIZE:
+        return None
+    tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), 4 * np.finfo(float).eps))
+    found = (_made_causal(misfit, values, each, Basis.around(grid, misfit), others) for each in tolerances)
+    return next(filter(None, found), None)
+
+
+def _made_causal(
+    misfit: Misfit, values: Array, tolerance: float, basis: Basis, others: Interpolant
+) -> Candidates | None:
+    core, diagonal = CORE * basis.spread, slice(None, None, misfit.size + 1)
+    low, high = np.arcsinh(basis.points[[0, -1]] / core)
+    x = core * np.sinh(np.arange(low, high, LINE_HEIGHT))
+    line, steps = x + 1j * LINE_HEIGHT * np.hypot(x, core), np.gradient(x)
+    runs, poles = _interpolated(misfit, values, tolerance, line)
+    wanted = np.median(runs, axis=0)
+    heights, scatter = wanted[:, diagonal].sum(axis=1), np.abs(runs - wanted).mean(axis=0)[:, diagonal].sum(axis=1)
+    power = heights**2 @ steps
+    if not 0 < power < np.inf:
+        return None
+
+    centres = _centres(x, core, misfit.z[0].imag)
+    poles = poles[(np.abs(poles) < np.abs(x).max()) & (np.abs(poles.imag) < LINE_HEIGHT * np.hypot(poles.real, core))]
+    poles = np.concatenate([poles[poles.imag < 0], poles.real, centres[np.abs(centres) < core]])
+    spacings = np.interp(np.append(centres, poles.real), centres, np.gradient(centres))
+    shapes = (
+        peaks_from(centres, 0, (GAUSSIAN_WIDTH * spacings[: len(centres)]) ** 2),
+        peaks_from(poles.real, -poles.imag),
+    )
+    on_data, on_line = (np.hstack([peak_values(each, z) for each in shapes]) for z in (misfit.z, line))
+    emphasis = 1 / (LINE_ERROR * np.sqrt(power / steps) + scatter)
+    design = np.vstack([misfit.project(on_data), emphasis[:, None] * on_line.imag])
+    # What neither shows is filled in evenly, at a cost of ∫ A² in its own units. A pole costs more than any Gaussian.
+    evenness, is_pole = np.pi / np.sqrt(spacings * power), np.arange(len(spacings)) >= len(centres)
+    target = np.vstack([misfit.target, emphasis[:, None] * wanted])
+    traces = nonnegative_least_squares(
+        np.vstack([design, np.diag(evenness)]), np.append(target[:, diagonal].sum(axis=1), -1.0 * is_pole)
+    )
+    own, theirs = (np.abs(each - heights) for each in (on_line.imag @ traces, -others.heights(line)))
+    is_sure = (scatter + own) @ steps < MOST_DISAGREEMENT * (np.abs(heights) @ steps)
+    if not (is_sure or np.mean((emphasis * theirs) ** 2) > CLEAR_MISS**2 * max(np.mean((emphasis * own) ** 2), 1)):
+        return None
+
+    used, weights = traces > 0, traces[traces > 0, None]
+    if misfit.size > 1:
+        weights = _shared_out(design[:, used], target, traces[used], misfit.size)
+    if np.linalg.norm(design[: len(misfit.target), used] @ weights - misfit.target) > LINE_ERROR * np.linalg.norm(
+        misfit.target
+    ):
+        return None
+    broad, sharp = weights[~is_pole[used]], weights[is_pole[used]]
+
+    def continuum(z: Array) -> Array:
+        return (peak_values(shapes[0][used[~is_pole]], z) @ broad)[:, :, None]
+
+    known = PoleModel.decaying(poles[used[is_pole]], from_channels(sharp)) if len(sharp) else None
+    return Candidates("continuum", np.zeros(1), others.leader.draw, continuum if len(broad) else None, centres, known)
+
+
+def _shared_out(design: Array, target: Array, traces: Array, size: int) -> Array:
+    """Positive semidefinite weights (K, n²) that fit the target, by the alternating direction method of multipliers."""
+    units = np.sqrt(traces * traces.sum())
+    ridge = Ridge.of(design * units)
+    gain = ridge.gain(STIFFNESS) @ ridge.left.T
+    free, back = gain @ target, np.eye(len(units)) - gain @ (design * units)
+    positive = np.outer(traces / units, np.eye(size).ravel() / size)
+    dual = np.zeros_like(positive)
+    for _ in range(POSITIVITY_ROUNDS):
+        fitting = free + back @ (positive - dual) + dual
+        positive = to_channels(nearest_positive(from_channels(fitting)))
+        dual = fitting - positive
+    return units[:, None] * positive
+
+
+def _centres(x: Array, core: float, first_frequency: float) -> Array:
+    """The points x, and more of them close to zero, where the data itself resolves more than the line does."""
+    near = np.outer([-1, 1], np.geomspace(first_frequency / 10, core, 40))
+    table = np.unique(np.append(x, np.clip(near, x[0], x[-1])))
+    density = 1 / (LINE_HEIGHT * np.minimum(np.hypot(table, core), 2 * np.hypot(table, first_frequency)))
+    count = np.append(0, np.cumsum(np.diff(table) * (density[1:] + density[:-1]) / 2))
+    return np.interp(np.arange(count[-1]), count, table)
+
+
+def _interpolated(misfit: Misfit, values: Array, tolerance: float, line: Array) -> tuple[Array, Array]:
+    """Im F on the line for each run and channel, shape (runs, M, n²), and the poles of all diagonal elements."""
+    from scipy.interpolate import AAA
+
+    used = np.flatnonzero(misfit.omega)
+    if len(used) > RATIONAL_POINTS:
+        used = used[np.unique(np.geomspace(1, len(used), RATIONAL_POINTS).astype(int)) - 1]
+    real, imaginary = np.split(split_channels(values), 2)
+    runs, poles = np.zeros((RUNS, len(line), real.shape[1])), []
+    for run, channel in product(range(RUNS), np.flatnonzero(np.any(real, axis=0) | np.any(imaginary, axis=0))):
+        points = used[np.arange(len(used)) % RUNS != run + 1]
+        z, f = 1j * misfit.omega[points], (real + 1j * imaginary)[points, channel]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # it is meant to run until round-off stops it
+            r = AAA(z, f, rtol=tolerance, max_terms=min(MAX_TERMS, len(points) // 2), clean_up=False)
+            runs[run, :, channel] = ((r(line) - r(0j).real) / line if misfit.boson else r(line)).imag
+            poles += list(r.poles()) if channel % (misfit.size + 1) == 0 else []
+    return runs, np.array(poles, complex)
