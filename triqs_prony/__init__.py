@@ -26,10 +26,12 @@ if TYPE_CHECKING:
         MeshProduct,
         MeshReFreq,
     )
+    from .inputs.tight_binding import TightBinding
     from .io.gf_reader import read_gf
     from .io.gf_writer import write_gf
     from .io.text.writer import write_text
     from .results.fitted import Uncertainty
+    from .results.lattice import LatticeSpectra
     from .results.loading import load_result
     from .results.many import BlockResult, LatticeResult
     from .results.result import Result
@@ -45,6 +47,7 @@ __all__ = [
     "Gf",
     "InputError",
     "LatticeResult",
+    "LatticeSpectra",
     "MeshBrZone",
     "MeshDLR",
     "MeshDLRImFreq",
@@ -56,6 +59,7 @@ __all__ = [
     "MeshReFreq",
     "Result",
     "SolverError",
+    "TightBinding",
     "Uncertainty",
     "__version__",
     "available_solvers",
@@ -75,6 +79,8 @@ __all__ = [
 _HOMES = {
     "inputs.containers": ["Gf", "BlockGf", "Block2Gf"],
     "inputs.meshes": [name for name in __all__ if name.startswith("Mesh")],
+    "inputs.tight_binding": ["TightBinding"],
+    "results.lattice": ["LatticeSpectra"],
     "io.gf_reader": ["read_gf"],
     "io.gf_writer": ["write_gf"],
     "io.text": ["write_text"],

@@ -1,5 +1,6 @@
 """Before the fit: refuse data that no causal function can fit, and hold what the user says against it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -183,12 +184,16 @@ def _causal_chi2(data: Data, self_energy: bool) -> tuple[float, int]:
 # Moments are measured too. They are trusted to the first of these shares of their natural size with which a spectrum
 # fits both them and the data. Past the last they are wrong.
 TOLERANCES = (1e-3, 3e-3, 1e-2)
+# A moment that is left out gets this many times its natural size as its error.
+FREE_MOMENT = 1e3
+# The data prefers one form of the moments to another by this much χ².
+CLEAR_CHOICE = 9.0
 # Moments may count weight that the data does not show, out to this many times as far as it shows any.
 UNSEEN_REACH = 3.0
 
 
 def with_weighed_moments(data: Data, settings: Settings) -> tuple[Data, list[Concern]]:
-    """The data with errors on their moments; or without the moments and with a warning, if they cannot hold."""
+    """The data with errors on its moments. Those that cannot hold are left out, with a warning."""
     if data.moments is None:
         return data, []
     given, plain = data.moments.values, replace(data, moments=None)
@@ -198,7 +203,8 @@ def with_weighed_moments(data: Data, settings: Settings) -> tuple[Data, list[Con
         misfit = _moments_misfit(replace(plain, moments=moments), settings, softening)
         return [misfit.along(vector) for vector in vectors]
 
-    vectors = _directions(_moments_misfit(plain, settings), given)
+    forms = _forms_of(given, settings)
+    vectors = _directions(_moments_misfit(plain, settings), [*given[-1:], *(form[1] - given[1] for form in forms[1:])])
     grids = [(fit_envelope if settings.signed else fit_compact_grid)(each) for each in elements(None)]
     if not any(grids):
         return plain, []
@@ -209,17 +215,51 @@ def with_weighed_moments(data: Data, settings: Settings) -> tuple[Data, list[Con
         fits = [fit_envelope(each) if settings.signed else causal_fit(each, reach) for each in elements(moments)]
         return np.array([fit.chi2 if fit else 0.0 for fit in fits])
 
-    alone = chi2(None)
+    alone, natural = chi2(None), weight * energy ** (np.arange(len(given)) - 1.0)
+    if not settings.self_energy and np.abs(given[0]).max() > TOLERANCES[-1] * natural[0]:
+        text = "moments[0] is a constant, so they were left out; set self_energy=True (--self-energy), or give it as 0"
+        return plain, [Concern(f"the moments contradict the data: {text}", 1.0)]
     for tolerance in TOLERANCES:
-        moments = Moments(given, tolerance * weight * energy ** (np.arange(len(given)) - 1.0), energy)
-        if np.all((gain := chi2(moments) - alone) < DETECTION_CHI2 + alone):
-            return replace(data, moments=moments), []
-    has_constant = (
-        not settings.self_energy and moments.errors is not None and np.abs(given[0]).max() > moments.errors[0]
+        gains = [chi2(Moments(form, tolerance * natural, energy)) - alone for form in forms]
+        if any(fits := [np.all(gain < DETECTION_CHI2 + alone) for gain in gains]):
+            # Where the data cannot choose, the moments are as uncertain as their forms differ.
+            least = min(gain.sum() for gain, fit in zip(gains, fits, strict=True) if fit)
+            allowed = [
+                form
+                for form, gain, fit in zip(forms, gains, fits, strict=True)
+                if fit and gain.sum() < least + CLEAR_CHOICE
+            ]
+            errors = np.maximum(tolerance * natural, np.abs(allowed[0] - allowed[-1]).max(axis=(1, 2)))
+            return replace(data, moments=Moments(np.mean(allowed, axis=0), errors, energy)), []
+    severity, free = float(gains[0].max()), np.append(FREE_MOMENT, np.full(len(given) - 1, TOLERANCES[-1])) * natural
+    if settings.self_energy and not data.is_summary:
+        rest = [Moments(form, free, energy) for form in forms if len(form) > 1]
+        rest = [each for each in rest if np.all(chi2(each) - alone < DETECTION_CHI2 + alone)]
+        if rest or len(given) == 1:
+            text = (
+                "Σ does not tend to the Hartree term moments[0], so that was left out; "
+                "in a magnet, check that it was made "
+                "from the occupation of the other spin, which solid_dmft's interface to ctseg gets wrong"
+            )
+            return replace(data, moments=next(iter(rest), None)), [
+                Concern(f"the moments contradict the data: {text}", severity)
+            ]
+    text = (
+        "no spectrum fits both, so they were left out; moments[k] multiplies 1/z^k from k = 0 on; "
+        "check the block and the units"
     )
-    remedy = "set self_energy=True (--self-energy) for a constant" if has_constant else "check the block and the units"
-    text = f"no spectrum fits both, so they were left out; moments[k] multiplies 1/z^k from k = 0 on; {remedy}"
-    return plain, [Concern(f"the moments contradict the data: {text}", float(gain.max()))]
+    return plain, [Concern(f"the moments contradict the data: {text}", severity)]
+
+
+def _forms_of(given: Array, settings: Settings) -> list[Array]:
+    """The moments as given, and those of a Σ as cthyb 3.3 meant them:
+    it squares the Hartree matrix element by element.
+    """
+    if not settings.self_energy or len(given) < 2 or np.allclose(given[0] ** 2, given[0] @ given[0]):
+        return [given]
+    mended = given.copy()
+    mended[1] += given[0] ** 2 - given[0] @ given[0]
+    return [given, mended]
 
 
 def _moments_misfit(data: Data, settings: Settings, softening: float = 1.0) -> Misfit:
@@ -228,12 +268,12 @@ def _moments_misfit(data: Data, settings: Settings, softening: float = 1.0) -> M
     return compress(softened.without_zero_frequency(), settings.self_energy)
 
 
-def _directions(misfit: Misfit, given: Array) -> Array:
+def _directions(misfit: Misfit, given: Sequence[Array]) -> Array:
     """The v whose v† G v are compared: those that make the data diagonal, and those that make each moment so."""
     if misfit.size == 1:
         return np.ones((1, 1))
     mixed = [moment for moment in given if np.any(moment != moment[0, 0] * np.eye(misfit.size))]
-    return np.hstack([common_eigenbasis(misfit.target), *(np.linalg.eigh(moment)[1] for moment in mixed[-1:])]).T
+    return np.hstack([common_eigenbasis(misfit.target), *(np.linalg.eigh(moment)[1] for moment in mixed)]).T
 
 
 def _scales(grid: GridFit, data: Data) -> tuple[float, float, float]:

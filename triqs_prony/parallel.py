@@ -139,7 +139,7 @@ def _run_share(tasks: Sequence[Callable[[], Any]], workers: int, total_shown: in
     else:
         finished = ((position, task()) for position, task in enumerate(tasks))
     values: list[Any] = [None] * len(tasks)
-    with one_blas_thread(), closing(finished), _progress(total_shown) as show:
+    with one_blas_thread(), closing(finished), progress(total_shown) as show:
         for count, (position, value) in enumerate(finished, 1):
             values[position] = value
             show(count / len(tasks))
@@ -147,7 +147,7 @@ def _run_share(tasks: Sequence[Callable[[], Any]], workers: int, total_shown: in
 
 
 @contextmanager
-def _progress(total: int) -> Iterator[Callable[[float], Any]]:
+def progress(total: int, unit: str = "fit") -> Iterator[Callable[[float], Any]]:
     """A function that shows the fraction done, on a terminal only."""
     if total < 2 or not getattr(sys.stderr, "isatty", bool)():
         yield lambda fraction: None
@@ -157,7 +157,7 @@ def _progress(total: int) -> Iterator[Callable[[float], Any]]:
     class Bar(tqdm):
         monitor_interval = 0  # no thread, which a fork would not survive
 
-    with Bar(total=total, unit="fit", delay=PROGRESS_DELAY_SECONDS, leave=False, miniters=1) as bar:
+    with Bar(total=total, unit=unit, delay=PROGRESS_DELAY_SECONDS, leave=False, miniters=1) as bar:
         yield lambda fraction: bar.update(round(fraction * total) - bar.n)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -15,7 +16,7 @@ from .core.data import Data
 from .core.model import PoleModel
 from .errors import Failure, InputError, SolverError, warn
 from .parallel import Communicator, check_parallel, is_root, run_tasks, together
-from .results.bands import spectrum_band
+from .results.bands import DEFAULT_LEVEL, spectrum_band
 from .results.fitted import Fitted, Interval, Level, Place, Uncertainty, label_of
 from .solvers.calling import as_posed, problem_of, run_solver, signed_data, signed_model
 from .solvers.interface import Solution, Solver, get_solver
@@ -69,7 +70,7 @@ def estimate_bands(
                 edges[result.model] = spectrum_band(models, best, omega, eta, level, gaussian, signed)
             lower, upper = (result.select(edge, hermitian=True) for edge in edges[result.model])
             band = Uncertainty(
-                omega, eta, float(level), lower, upper, int(seed), int(members), models, result, gaussian
+                omega, eta, float(level), lower, upper, int(seed), int(members), models, result, gaussian, True
             )
         bands.append(band)
     messages = [_loss_message(*max(losses, key=lambda loss: loss[0]), len(losses))] if losses else []
@@ -92,13 +93,27 @@ def moved_band(band: Uncertainty, omega: Array, eta: float) -> Uncertainty:
     return replace(band, omega=omega, eta=eta, lower=lower, upper=upper)
 
 
+def with_bands(fits: Sequence[Fitted]) -> list[Fitted]:
+    """Copies of these functions, each with a band if it had none."""
+    copies = [copy(one) for one in fits]
+    missing = [((), one) for one in copies if one.band is None]
+    bands = estimate_bands(missing, np.zeros(1), 1.0, DEFAULT_LEVEL, DEFAULT_MEMBERS, 0, 1, None) if missing else []
+    for (_, one), band in zip(missing, bands, strict=True):
+        one.band = band
+    return copies
+
+
 def _draw(
     results: Sequence[Fitted], members: int, seed: int, workers: int, comm: Communicator | None
 ) -> dict[PoleModel, Sequence[PoleModel | Failure]]:
     """The members or failures for each distinct fit. A whole ensemble with the same seed is reused."""
     ensembles: dict[PoleModel, Any] = {}
     for one in results:
-        if (band := one.band) is not None and (band.seed, band.n_drawn, len(band.members)) == (seed, members, members):
+        if (
+            (band := one.band)
+            and (band.causal or not band.gaussian)
+            and (band.seed, band.n_drawn, len(band.members)) == (seed, members, members)
+        ):
             ensembles[one.model] = band.members
     if missing := {one.model: one for one in results if one.model not in ensembles}:
         solver = together(comm, partial(get_solver, results[0].settings.solver))

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from ..errors import ContinuationWarning, InputError, SolverError
 from ..version import __version__
+from .lattice import add_lattice
 from .ls import add_ls
 from .outputs import writes_nothing
 from .process import SIGNALLED, Stopped, connect, speaking, stopping_on_signals
@@ -19,7 +20,7 @@ from .run import add_run
 from .show import add_show
 from .workflows import add_dcore, add_green, add_solid_dmft
 
-SUBCOMMANDS = (add_run, add_show, add_ls, add_solid_dmft, add_dcore, add_green)
+SUBCOMMANDS = (add_run, add_show, add_ls, add_lattice, add_solid_dmft, add_dcore, add_green)
 FAILED = 1
 BAD_INPUT = 2
 

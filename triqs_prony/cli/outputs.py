@@ -3,7 +3,7 @@
 import argparse
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -187,17 +187,21 @@ def check_picture(args: argparse.Namespace) -> None:
 
 def draw_picture(args: argparse.Namespace, result: Any) -> None:
     """On the grid that the result was written on."""
-    if not args.plot:
-        return
+    if args.plot:
+        save_picture(args.plot, lambda: result.plot(unit=args.unit))
+
+
+def save_picture(path: str, draw: Callable[[], Any]) -> None:
+    """Write the figure that `draw` returns, without a display."""
     import matplotlib
 
     from ..io.atomic import replacing
 
     matplotlib.use("Agg")
-    figure = result.plot(unit=args.unit)
-    with replacing(args.plot) as draft:
-        figure.savefig(draft, format=_format_of(args.plot), dpi=DOTS_PER_INCH)
-    print(f"wrote {args.plot}")
+    figure = draw()
+    with replacing(path) as draft:
+        figure.savefig(draft, format=_format_of(path), dpi=DOTS_PER_INCH)
+    print(f"wrote {path}")
 
 
 def _format_of(path: str) -> str:

@@ -56,6 +56,10 @@ class Noise:
         """The noise of the data after a linear `change` of its Hermitian matrices that keeps their norm."""
         return self
 
+    def carried(self, factor: Array, before: Array, after: Array) -> "Noise":
+        """The noise of values that went from `before` to `after`, which multiplied small changes by `factor` (N,)."""
+        return replace(self, error=np.abs(factor) * self.error)
+
     def without_first(self) -> "Noise":
         """The noise of the data less its first frequency, which must be zero."""
         return replace(self, error=self.error[1:])
@@ -109,6 +113,12 @@ class CorrelatedNoise(Noise):
 
     def mapped(self, change: Callable[[Array], Array]) -> Noise:
         return replace(self, target=to_channels(change(from_channels(self.target))))
+
+    def carried(self, factor: Array, before: Array, after: Array) -> Noise:
+        real, imaginary = np.hsplit(self.transform, 2)
+        rows = (real - 1j * imaginary) / factor
+        noise = replace(self, error=np.abs(factor) * self.error, transform=np.hstack([rows.real, -rows.imag]))
+        return replace(noise, target=noise.whiten(after) + self.residual(before, 0 * before) - self.whiten(before))
 
     def without_first(self) -> Noise:
         others = np.linalg.qr(self.transform[:, :1], mode="complete")[0][:, 1:].T

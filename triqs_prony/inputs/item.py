@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, dagger, hermitian_part
 from ..core.data import Data, Moments, Spread
-from ..errors import InputError
+from ..errors import Concern, InputError
 from ..validation import checked_error
 from .frequencies import data_on_frequencies, partners
 from .legendre import data_from_legendre
@@ -97,6 +97,8 @@ def to_data(
 
 # Blocks that a code has symmetrized differ by no more than the round-off of its basis changes.
 EQUAL_BLOCKS = 1e-12
+# The moments of a short Monte Carlo run differ between equivalent blocks by a few percent.
+MOMENT_SPREAD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,7 @@ def mean_of(items: Sequence[Item]) -> Item:
         error = np.sqrt(sum(np.abs(_on_points(item.error, mean)) ** 2 for item in items)) / count
     moments = mean_moments([item.moments for item in items])
     doubts = tuple(dict.fromkeys(doubt for item in items for doubt in item.doubts))
+    doubts += _differing_moments([item.moments for item in items], moments)
     return replace(first, data=mean, error=error, spread=Spread(deviations, "copies"), moments=moments, doubts=doubts)
 
 
@@ -157,6 +160,19 @@ def mean_moments(given: Sequence[Array | None]) -> Array | None:
     """The mean of those that are known, in the orders that all of them have."""
     known = [each for each in given if each is not None]
     return np.mean([each[: min(map(len, known))] for each in known], axis=0) if known else None
+
+
+def _differing_moments(given: Sequence[Array | None], mean: Array | None) -> tuple[Concern, ...]:
+    """The constant and the weight of one function agree. In τ, nothing else would show that they do not."""
+    if mean is None:
+        return ()
+    sizes = np.abs(as_matrices(mean[:2])).max(axis=(1, 2)) + np.finfo(float).tiny
+    sizes[0] = max(sizes[0], np.sqrt(sizes[-1]) * (len(sizes) > 1))
+    share = max(
+        (np.abs(as_matrices(each[: len(sizes)] - mean[:2])).T / sizes).max() for each in given if each is not None
+    )
+    text = f"their moments depart from the mean by {share:.0%}, and the mean was used; continue them apart"
+    return (Concern(f"the equivalent blocks differ: {text}", share),) * bool(share > MOMENT_SPREAD)
 
 
 def _on_points(error: Any, data: Array) -> Array:

@@ -43,7 +43,7 @@ SAMPLES = _named_alike(
 NOISE = {"error": "error", "error_given": "is_given"}
 WHITENED = _named_alike("transform", "target", "in_frequency")
 MOMENTS = _named_alike("values", "errors", "energy")
-UNCERTAINTY = _named_alike("omega", "eta", "level", "lower", "upper", "seed", "n_drawn", "gaussian")
+UNCERTAINTY = _named_alike("omega", "eta", "level", "lower", "upper", "seed", "n_drawn", "gaussian", "causal")
 DECLARED = _named_alike("assumption", "has_posterior")
 # Earlier releases stored no such group, and only their own two solvers declared anything.
 ASSUMED_BY_NAME: dict[str, Assumption] = {"molecule": "levels", "quasiparticle": "smooth"}

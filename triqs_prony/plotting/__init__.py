@@ -1,5 +1,6 @@
 """Pictures of results. Importing this loads matplotlib."""
 
 from .figure import plot_result
+from .lattice import plot_lattice
 
-__all__ = ["plot_result"]
+__all__ = ["plot_lattice", "plot_result"]

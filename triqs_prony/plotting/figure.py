@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, TypeAlias, TypeVar, overload
+from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 from matplotlib import pyplot
@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from ..core.arrays import Array
 from ..errors import InputError
 from ..inputs.meshes import MeshBrZone
+from ..inputs.tight_binding import KPath
 from ..results.fitted import Outcome, successes
 from ..results.grid import Grid
 from ..validation import Window
@@ -34,8 +35,6 @@ MOST_WARNINGS = 3
 
 
 Canvas = TypeVar("Canvas", bound=Axes | FigureBase | Sequence[Axes] | Array)
-# Corners in reciprocal lattice vectors, each with or without a name.
-KPath: TypeAlias = Sequence[Sequence[float] | Array | tuple[str, Sequence[float] | Array]] | Array
 
 
 class Drawable(Protocol):

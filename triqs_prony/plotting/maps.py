@@ -17,6 +17,7 @@ from matplotlib.figure import FigureBase
 from ..core.arrays import Array
 from ..errors import Failure, InputError
 from ..inputs.meshes import MeshBrZone
+from ..inputs.tight_binding import checked_corners
 from ..results.fitted import K_POINT, Fitted, Outcome, Place, successes
 from .curves import DASHES, Trace, as_text, elements_of, legend_name, split_key, worth_drawing
 from .real_axis import FAINT, Drawing, view_of
@@ -126,7 +127,7 @@ def route_through(zone: MeshBrZone | None, count: int, path: Any) -> Route:
     if zone is None:
         return Route(np.arange(count), np.arange(count, dtype=float), [])
     dims = np.array(zone.dims)
-    labels, corners = _checked_corners(_usual_path(dims) if path is None else path)
+    labels, corners = checked_corners(_usual_path(dims) if path is None else path, zone.units)
     nodes = np.floor(corners * dims + 0.5)
     steps, ticks = [nodes[:1]], [0]
     for start, end in pairwise(nodes):
@@ -147,18 +148,6 @@ def _usual_path(dims: Array) -> Array:
         return np.outer([-1, 0, 1], edges.sum(axis=0))
     origin = np.zeros((1, 3))
     return np.concatenate([origin, np.cumsum(edges, axis=0), origin])
-
-
-def _checked_corners(path: Any) -> tuple[list[str], Array]:
-    remedy = 'give two or more corners in reciprocal lattice vectors, such as [("Γ", (0, 0)), ("X", (0.5, 0))]'
-    try:
-        named = [corner if isinstance(corner[0], str) else ("", corner) for corner in path]
-        corners = np.array([np.pad(np.ravel(k).astype(float), (0, 3 - np.size(k))) for _, k in named])
-    except (TypeError, ValueError, IndexError):
-        raise InputError(f"path is {path!r}; {remedy}") from None
-    if len(corners) < 2 or not np.all(np.abs(corners) <= 10):
-        raise InputError(f"path is {path!r}; {remedy}")
-    return [label for label, _ in named], corners
 
 
 def _corner_name(fractions: Array) -> str:
@@ -213,12 +202,10 @@ def draw_maps(axes: Sequence[Axes], sheets: Sequence[Sheet], route: Route, drawi
     omega = drawing.omega
     spectra = np.array([sheet.spectra(route.indices, omega, drawing.eta) for sheet in sheets])
     view = view_of(omega, spectra.reshape(-1, len(omega))) if drawing.crop else (omega[0], omega[-1])
-    omega, spectra = _merged_rows(omega, spectra, view)
-    scale = _color_scale(spectra)
-    if {"vmin", "vmax"} & set(drawing.style):
-        del scale["norm"]
+    omega, spectra = merged_rows(omega, spectra, view)
+    scale = color_scale(spectra, drawing.style)
     for ax, values in zip(axes, spectra, strict=True):
-        image = _draw_map(ax, route, omega, values, scale | drawing.style)
+        image = draw_map(ax, route, omega, values, scale | drawing.style)
         if drawing.crop:
             ax.set_ylim(view)
     axes[0].set_ylabel(drawing.labels.energy(r"\omega"))
@@ -232,7 +219,7 @@ def _mean_spectrum(sheet: Sheet, omega: Array, eta: float) -> Array:
     )
 
 
-def _merged_rows(omega: Array, spectra: Array, view: tuple[float, float]) -> tuple[Array, Array]:
+def merged_rows(omega: Array, spectra: Array, view: tuple[float, float]) -> tuple[Array, Array]:
     """The mean over the frequencies that share a pixel of the view."""
     count = -(-np.count_nonzero((omega >= view[0]) & (omega <= view[1])) // MAP_ROWS) or 1
     whole = len(omega) // count * count
@@ -240,16 +227,23 @@ def _merged_rows(omega: Array, spectra: Array, view: tuple[float, float]) -> tup
     return omega, spectra
 
 
-def _color_scale(spectra: Array) -> dict[str, Any]:
-    """One scale for all the maps of a figure. A boson's spectrum has both signs."""
+def color_scale(spectra: Array, style: dict[str, Any]) -> dict[str, Any]:
+    """One scale for all the maps of a figure, unless the user's `style` sets limits.
+
+    A boson's spectrum has both signs.
+    """
     peaks = np.nan_to_num(np.abs(spectra), posinf=0).max(axis=-1)
     top = float(np.quantile(peaks[peaks > 0], BRIGHTEST)) if peaks.any() else 1.0
-    if np.any(spectra < -1e-6 * top):
-        return {"cmap": colormaps["RdBu_r"].with_extremes(bad=FAILED_COLOR), "norm": Normalize(-top, top)}
-    return {"cmap": colormaps["magma"].with_extremes(bad=FAILED_COLOR), "norm": PowerNorm(GAMMA, 0, top)}
+    name, norm = (
+        ("RdBu_r", Normalize(-top, top)) if np.any(spectra < -1e-6 * top) else ("magma", PowerNorm(GAMMA, 0, top))
+    )
+    return {"cmap": colormaps[name].with_extremes(bad=FAILED_COLOR)} | (
+        {} if {"vmin", "vmax"} & set(style) else {"norm": norm}
+    )
 
 
-def _draw_map(ax: Axes, route: Route, omega: Array, spectra: Array, style: dict[str, Any]) -> QuadMesh:
+def draw_map(ax: Axes, route: Route, omega: Array, spectra: Array, style: dict[str, Any]) -> QuadMesh:
+    """Draw spectra (k, ω) along a route, and return the image."""
     middles = (route.positions[1:] + route.positions[:-1]) / 2
     half = middles[0] if len(middles) else 0.5
     k_edges = np.concatenate([[-half], middles, [2 * route.positions[-1] - (middles[-1] if len(middles) else -half)]])

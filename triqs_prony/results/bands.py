@@ -22,26 +22,29 @@ def pointwise_band(
     level: float = DEFAULT_LEVEL,
     gaussian: bool = False,
 ) -> tuple[Array, Array]:
-    """The range that holds a further member's `quantity` with the probability `level`, and also the best fit's.
+    """The `band_within_range` of a `quantity` of the members."""
+    return band_within_range(
+        np.array([quantity(member) for member in members]), np.asarray(quantity(best)), level, gaussian
+    )
 
-    `gaussian` says that the members are draws from a nearly normal posterior. The real and imaginary parts of a
-    complex quantity are bounded apart.
+
+def band_within_range(values: Array, central: Array, level: float, gaussian: bool) -> tuple[Array, Array]:
+    """The range that holds a further value with the probability `level`, and also the `central` one.
+
+    `gaussian` says that the values come from a nearly normal posterior. The range never exceeds theirs, so what is
+    positive in each member stays so. The real and imaginary parts of a complex quantity are bounded apart.
     """
-    values, central = np.array([quantity(member) for member in members]), np.asarray(quantity(best))
-
-    def edges(values: Array, central: Array) -> tuple[Array, Array]:
-        deviations = np.sort(values, axis=0) - central
-        if len(values) > 2:  # one member with a pole right here must not draw a spike
-            deviations[0] = np.maximum(deviations[0], -OUTLIER_FACTOR * np.abs(deviations[1]))
-            deviations[-1] = np.minimum(deviations[-1], OUTLIER_FACTOR * np.abs(deviations[-2]))
-        lower, upper = (_by_moments if gaussian else _by_ranks)(deviations, level)
-        return central + np.minimum(lower, 0), central + np.maximum(upper, 0)
-
-    lower, upper = edges(values.real, central.real)
-    if not np.iscomplexobj(central):
-        return lower, upper
-    lower_imaginary, upper_imaginary = edges(values.imag, central.imag)
-    return lower + 1j * lower_imaginary, upper + 1j * upper_imaginary
+    if np.iscomplexobj(central):
+        real, imaginary = (
+            band_within_range(part(values), part(central), level, gaussian) for part in (np.real, np.imag)
+        )
+        return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1]
+    deviations = np.sort(values, axis=0) - central
+    if len(values) > 2:  # one member with a pole right here must not draw a spike
+        deviations[0] = np.maximum(deviations[0], -OUTLIER_FACTOR * np.abs(deviations[1]))
+        deviations[-1] = np.minimum(deviations[-1], OUTLIER_FACTOR * np.abs(deviations[-2]))
+    lower, upper = np.clip((_by_moments if gaussian else _by_ranks)(deviations, level), deviations[0], deviations[-1])
+    return central + np.minimum(lower, 0), central + np.maximum(upper, 0)
 
 
 def _by_ranks(ascending: Array, level: float) -> tuple[Array, Array]:

@@ -1,25 +1,31 @@
 """All that was found for one function: what reports, pictures and the saved format know of a `Result`."""
 
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.arrays import trace as trace_of
 from ..core.data import Data, beta_of
 from ..core.model import PoleModel
-from ..errors import Failure, InputError, warn
+from ..errors import ContinuationWarning, Failure, InputError, warn
+from ..inputs.meshes import MeshDLRImFreq, MeshImFreq, MeshReFreq
+from ..inputs.triqs import builtin_mesh, real_frequencies
+from ..parallel import progress
 from ..settings import Settings
 from ..solvers.interface import Assumption
 from ..validation import checked_eta
-from .bands import level_errors, pointwise_band
+from .bands import band_within_range, level_errors, pointwise_band
 from .observables import (
     Estimate,
     boson_estimates,
@@ -104,6 +110,12 @@ class Fitted:
         real = hermitian and isinstance(self.part[0], int) and self.part[0] == self.part[1]
         return (matrices.real if real else matrices)[index][()]
 
+    def as_member(self, drawn: "Callable[[Fitted], PoleModel]") -> Any:
+        """The same with the model that was `drawn` for it."""
+        member = replace(self, model=drawn(self), band=None)
+        vars(member)["_library"] = vars(self).get("_library")
+        return member
+
 
 class Interval(NamedTuple):
     """The best fit's value, and the range that holds the truth with the probability `Uncertainty.level`."""
@@ -139,6 +151,8 @@ class Uncertainty:
     members: tuple[PoleModel, ...] = field(repr=False)
     result: Fitted = field(repr=False)
     gaussian: bool = field(default=False, repr=False)
+    causal: bool = field(default=False, repr=False)
+    """False for the draws from a posterior that an earlier release stored."""
 
     def weight(self, low: float, high: float, eta: float = 0.0, *, trace: bool = False) -> Interval:
         """The integral of A from `low` to `high`, which may be infinite; with `trace`, that of its trace.
@@ -166,6 +180,25 @@ class Uncertainty:
 
         lower, upper = pointwise_band(self.members, best, integral, self.level, self.gaussian)
         return Interval(integral(best), lower[()], upper[()])
+
+    def propagate(self, function: Callable[[Any], Any]) -> Any:
+        """An `Interval` on anything that follows from the function.
+
+        `function` is called with each member of the band, and returns a number, an array, or a dict of them.
+        A member is
+        a causal result like the best one: ``member(z)`` gives its values, and it has all the other methods too.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> band = solve_arrays(omega, 1 / (1j * omega - 0.5), solver="molecule").uncertainty(members=20)
+        >>> value, lower, upper = band.propagate(lambda member: abs(member(0.0)))
+        >>> print(f"{value:.3f} ({lower:.3f} to {upper:.3f})")
+        2.000 (2.000 to 2.000)
+        """
+        own = copy(self.result)
+        own.band = self
+        return propagated(lambda drawn: function(own.as_member(drawn)), [own])
 
     def observables(self, beta: float | None = None) -> dict[str, Interval]:
         """What `Result.observables` gives, with an `Interval` for each entry. The band's grid and `eta` play no part.
@@ -214,6 +247,45 @@ Success: TypeAlias = tuple[Place, Fitted]
 def successes(outcomes: Iterable[Outcome]) -> list[Success]:
     """The functions that did not fail, with their places."""
     return [(place, outcome) for place, outcome in outcomes if not isinstance(outcome, Failure)]
+
+
+def propagated(function: Callable[[Callable[[Fitted], PoleModel]], Any], fits: Sequence[Fitted]) -> Any:
+    """The interval of a `function` of one draw for each of the `fits`, or a dict of them if it gives a dict.
+
+    Functions that were fitted as one share their draws, and the others are paired at random.
+    """
+    bands = {one.model: one.band for one in fits if one.band is not None}
+    first = next(iter(bands.values()))
+    if any(band.gaussian and not band.causal and not band.result.settings.signed for band in bands.values()):
+        warn(
+            "uncertainty: an earlier release stored this band, and its members are not causal; call uncertainty() again"
+        )
+    rng, count = np.random.default_rng(first.seed), max(len(band.members) for band in bands.values())
+    orders = {model: np.resize(rng.permutation(len(band.members)), count) for model, band in bands.items()}
+
+    def of_member(index: int) -> Any:
+        return function(
+            lambda one: bands[one.model].members[orders[one.model][index]] if one.model in bands else one.model
+        )
+
+    def interval(best: Any, values: list[Any]) -> Any:
+        if isinstance(best, Mapping):
+            return {key: interval(best[key], [each[key] for each in values]) for key in best}
+        if np.asarray(best).dtype.kind not in "iufcb" or any(np.shape(each) != np.shape(best) for each in values):
+            raise InputError(
+                f"the function gave a {type(best).__name__}; let it give numbers of the same shape for each member"
+            )
+        return Interval(
+            best, *band_within_range(np.array(values) + 0.0, np.asarray(best) + 0.0, first.level, first.gaussian)
+        )
+
+    best, values = function(lambda one: one.model), []
+    with warnings.catch_warnings(), progress(count, "member") as show:
+        warnings.simplefilter("ignore", ContinuationWarning)  # the best fit has said it all
+        for index in range(count):
+            values.append(of_member(index))
+            show((index + 1) / count)
+    return interval(best, values)
 
 
 # Which observables a fit has, for the orbitals that a result stands for.
@@ -312,3 +384,34 @@ def _shaped(values: Array, part: Part) -> Values:
     if isinstance(part, IndexPairs):
         return values.reshape(math.isqrt(len(values)), -1).copy()
     return values.copy() if isinstance(part[0], slice) else values.item()
+
+
+# The points at which a user asks for values.
+
+# Check the points at which a user asks for values.
+
+RealPoints: TypeAlias = ArrayLike | MeshReFreq
+Points: TypeAlias = RealPoints | MeshImFreq | MeshDLRImFreq
+
+
+def checked_points(name: str, points: Any, real: bool = False) -> Array:
+    """Numbers, or the points of a frequency mesh, as an array."""
+    mesh_name = type(points).__name__
+    if mesh_name.startswith("MeshReFreq"):
+        return real_frequencies(points)
+    array = np.asarray(builtin_mesh(points).values() if mesh_name in ("MeshImFreq", "MeshDLRImFreq") else points)
+    if array.dtype == object:  # TRIQS's mesh points
+        with suppress(TypeError, ValueError):
+            array = np.reshape([(float if real else complex)(point) for point in array.flat], array.shape)
+    if array.dtype.kind not in ("iuf" if real else "iufc"):
+        kind = "real frequencies, and the broadening as eta" if real else "numbers"
+        raise InputError(f"{name} holds {array.dtype} entries; give {kind}")
+    return array
+
+
+def checked_frequencies(given: Any) -> Array:
+    """The points of a real-frequency mesh or of an array."""
+    omega = np.atleast_1d(checked_points("omega", given, real=True))
+    if omega.ndim != 1 or not len(omega) or not np.isfinite(omega).all():
+        raise InputError(f"omega has shape {omega.shape} or is not finite; give a list of real frequencies")
+    return omega.astype(float)

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
@@ -10,14 +11,31 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.model import PoleModel
 from ..errors import Failure, InputError, SolverError
 from ..inputs.containers import Block2Gf, BlockGf, Gf, make_blocks, make_gf
 from ..inputs.meshes import MeshBrZone, MeshProduct, MeshReFreq
 from ..inputs.triqs import make_product
 from ..io.saved import K_MESH, attributes_of, failure_tree, from_columns, keys_of, to_columns
 from ..settings import Settings
-from .fitted import BLOCK, K_POINT, KEY, Fitted, Interval, Observables, Place, Uncertainty, label_of, shape_of_values
-from .result import Continued, Points, RealPoints, Result, checked_points
+from .fitted import (
+    BLOCK,
+    K_POINT,
+    KEY,
+    Fitted,
+    Interval,
+    Observables,
+    Place,
+    Points,
+    RealPoints,
+    Uncertainty,
+    checked_points,
+    label_of,
+    propagated,
+    shape_of_values,
+    successes,
+)
+from .result import Continued, Result
 
 # What many blocks or k-points give together: their bands, diagnostics and observables.
 
@@ -82,9 +100,9 @@ class Bands(dict[Key, Band], Generic[Key, Band, Found]):
     k mesh it holds arrays with k along the first axis.
     """
 
-    def __init__(self, bands: Mapping[Key, Band], layout: ItemLayout) -> None:
+    def __init__(self, bands: Mapping[Key, Band], layout: ItemLayout, result: Any) -> None:
         super().__init__(bands)
-        self._layout = layout
+        self._layout, self._result = layout, result
 
     @property
     def omega(self) -> Array:
@@ -127,6 +145,15 @@ class Bands(dict[Key, Band], Generic[Key, Band, Found]):
         1.000
         """
         return self._layout.values(self._each(lambda band: band.weight(low, high, eta, trace=trace)))
+
+    def propagate(self, function: Callable[[Any], Any]) -> Any:
+        """`Uncertainty.propagate` for all items at once. Each member is a result with the same blocks or k-points."""
+        if (result := getattr(self, "_result", None)) is None:
+            raise InputError(
+                "an earlier release pickled these bands without their result; use result.band in their place"
+            )
+        fits = [one for _, one in successes(result.outcomes())]
+        return propagated(lambda drawn: function(result.as_member(drawn)), fits)
 
     def observables(self, beta: float | None = None) -> Found:
         """What the result's `observables` gives, with an `Interval` for each entry. Items without a band are NaN.
@@ -223,7 +250,7 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
     def band(self) -> AsBand | None:
         """What `uncertainty` last returned, or None."""
         found = {key: band for key, band in self._each(lambda one: one.band).items() if band is not None}
-        bands: Any = Bands(found, self._layout)
+        bands: Any = Bands(found, self._layout, self)
         return bands or None
 
     def observables(self, beta: float | None = None) -> dict[Any, Observables]:
@@ -298,6 +325,12 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
 
     def brillouin_zone(self) -> MeshBrZone | None:
         return next(filter(None, self._each(lambda result: result.brillouin_zone()).values()), None)
+
+    def as_member(self, drawn: Callable[[Fitted], PoleModel]) -> Any:
+        """The same with the model that was `drawn` for each function."""
+        member = copy(self)
+        member.entries = self.entries | self._each(lambda result: result.as_member(drawn))
+        return member
 
     def _each(self, function: Callable[[Any], Any]) -> dict[Any, Any]:
         return {key: function(entry) for key, entry in self.entries.items() if not isinstance(entry, Failure)}

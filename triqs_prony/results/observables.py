@@ -194,6 +194,8 @@ DIVERGENCE = 2.0
 POLE_SHARE = 0.5
 POLE_CORE = 0.6
 POLE_WIDTH = 0.3
+# A doped insulator keeps that pole, but scatters: its rate is over this share of -Im Σ(iπT).
+INSULATOR_RATE = 0.3
 
 
 def self_energy_estimates(best: PoleModel, first: float, noise: float, is_thermal: bool) -> dict[str, Estimate]:
@@ -206,7 +208,8 @@ def self_energy_estimates(best: PoleModel, first: float, noise: float, is_therma
 
     diverges = ~(np.abs(at_zero) <= DIVERGENCE * np.abs(at_first))
     falls_toward_zero = (at_first.imag >= value_at(best, 3 * first).imag) & (fitted_slope >= 0)
-    is_liquid = falls_toward_zero & ~diverges & ~_has_mott_pole(best, at_zero.real, fitted_slope)
+    is_insulator = _has_mott_pole(best, at_zero.real, fitted_slope) & (fitted_rate < INSULATOR_RATE * -at_first.imag)
+    is_liquid = falls_toward_zero & ~diverges & ~is_insulator
     trust = np.where(is_liquid & is_thermal, trust, 0)
 
     z = 1 / (1 + fitted_slope + trust * excess)

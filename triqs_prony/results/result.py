@@ -2,10 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +14,8 @@ from ..core.data import Statistic
 from ..core.model import PoleModel
 from ..errors import InputError, warn
 from ..inputs.containers import Gf, Source, make_gf
-from ..inputs.meshes import MeshBrZone, MeshDLRImFreq, MeshImFreq, MeshReFreq, components_of
-from ..inputs.triqs import builtin_mesh, library_of, real_frequencies
+from ..inputs.meshes import MeshBrZone, MeshReFreq, components_of
+from ..inputs.triqs import library_of, real_frequencies
 from ..io.atomic import PathLike
 from ..io.saved import (
     check_version,
@@ -35,8 +34,22 @@ from ..uncertainty import DEFAULT_MEMBERS, estimate_bands
 from ..validation import Window, check_output_size, checked_eta, content_digest
 from ..version import RESULT_TAG
 from .bands import DEFAULT_LEVEL
-from .fitted import Fitted, Observables, Outcome, Place, Uncertainty, chosen_beta, successes, values_of
+from .fitted import (
+    Fitted,
+    Observables,
+    Outcome,
+    Place,
+    Points,
+    RealPoints,
+    Uncertainty,
+    checked_frequencies,
+    checked_points,
+    chosen_beta,
+    successes,
+    values_of,
+)
 from .grid import Grid, default_eta, default_grid, grid_warnings, hidden_levels
+from .lattice import LatticeSpectra
 from .outline import Outline
 from .report import report_of, summarized_warnings
 
@@ -44,35 +57,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..plotting.figure import Canvas
-
-
-# Check the points at which a user asks for values.
-
-RealPoints: TypeAlias = ArrayLike | MeshReFreq
-Points: TypeAlias = RealPoints | MeshImFreq | MeshDLRImFreq
-
-
-def checked_points(name: str, points: Any, real: bool = False) -> Array:
-    """Numbers, or the points of a frequency mesh, as an array."""
-    mesh_name = type(points).__name__
-    if mesh_name.startswith("MeshReFreq"):
-        return real_frequencies(points)
-    array = np.asarray(builtin_mesh(points).values() if mesh_name in ("MeshImFreq", "MeshDLRImFreq") else points)
-    if array.dtype == object:  # TRIQS's mesh points
-        with suppress(TypeError, ValueError):
-            array = np.reshape([(float if real else complex)(point) for point in array.flat], array.shape)
-    if array.dtype.kind not in ("iuf" if real else "iufc"):
-        kind = "real frequencies, and the broadening as eta" if real else "numbers"
-        raise InputError(f"{name} holds {array.dtype} entries; give {kind}")
-    return array
-
-
-def checked_frequencies(given: Any) -> Array:
-    """The points of a real-frequency mesh or of an array."""
-    omega = np.atleast_1d(checked_points("omega", given, real=True))
-    if omega.ndim != 1 or not len(omega) or not np.isfinite(omega).all():
-        raise InputError(f"omega has shape {omega.shape} or is not finite; give a list of real frequencies")
-    return omega.astype(float)
 
 
 # What all results can do.
@@ -208,6 +192,37 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         self._keep_bands(iter(bands))
         assert self.band is not None
         return self.band
+
+    def on_lattice(
+        self,
+        h: Any,
+        mu: float = 0.0,
+        weights: ArrayLike | None = None,
+        double_counting: Any = 0.0,
+        orbitals: Any = None,
+        *,
+        n_k: int | Sequence[int] | None = None,
+    ) -> LatticeSpectra:
+        """Put this self-energy on a lattice; see :doc:`lattice`.
+
+        :param h: the Hamiltonian: energies (n_k,), matrices (n_k, n, n), a Gf on a k mesh, a `TightBinding` or TRIQS's
+            ``TBLattice``; or a dict of these by block or spin.
+        :param mu: the chemical potential.
+        :param weights: those of the k-points, which are normalized. By default they are equal.
+        :param double_counting: what to subtract from Σ: a number, a matrix, or a dict of these by block.
+        :param orbitals: the indices of the orbitals that Σ acts on, or a dict of them by block. With several times as
+            many as Σ has, it stands on each of those shells.
+        :param n_k: the points along each axis of the mesh of a `TightBinding`.
+
+        >>> import numpy as np
+        >>> from triqs_prony import TightBinding, solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 2 + 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> spectra = sigma.on_lattice(TightBinding({(1,): -0.5, (-1,): -0.5}), mu=2)
+        >>> print(f"{spectra.filling():.3f}", spectra.along("G X", 50).spectral_function([0.0, 2.0], 0.1).shape)
+        0.500 (51, 2)
+        """
+        return LatticeSpectra.of(list(self.outcomes()), h, mu, weights, double_counting, orbitals, n_k, self._library)
 
     def default_grid(
         self, window: Window | None = None, n_w: int | None = None, eta: float | None = None

@@ -11,10 +11,12 @@ from ..core.misfit import Misfit
 from ..core.model import PoleModel
 from ..errors import InputError
 from ..noise.scatter import was_computed
+from .candidates.auxiliary import auxiliary_candidate
 from .candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
+from .candidates.members import drawn_solutions
 from .candidates.questions import find_outlier, of_unit_weight
 from .candidates.rational import RATIONAL_PRECISION, rational_candidate
-from .candidates.rule import Candidates, Interpolant, drawn_solutions, lowest_cost, weighted_mean
+from .candidates.rule import Candidates, Interpolant, lowest_cost, weighted_mean
 from .interface import BINDING_CHI2, POLES_BIND, Problem, Solution
 from .molecule import fit_levels, solve_molecule
 from .paper import quasiparticle_as_printed
@@ -108,6 +110,8 @@ def _fit_spectrum(exact: Misfit, problem: Problem, candidates: tuple[Candidates,
     interpolant, posterior = weighted_mean(candidates), partial(drawn_solutions, misfit, candidates)
     if rational := _of_exact_data(misfit, problem, interpolant):
         misfit, interpolant = exact.softened(RATIONAL_PRECISION), weighted_mean([rational])
+    elif rival := _through_green_function(misfit, problem, candidates):
+        interpolant, posterior = weighted_mean([rival]), partial(drawn_solutions, misfit, [rival])
 
     # Its levels and Lorentzians are poles already. Steps 2 to 4 turn the rest into poles.
     leader = interpolant.leader
@@ -129,6 +133,14 @@ def _of_exact_data(misfit: Misfit, problem: Problem, best: Interpolant) -> Candi
         return None
     precision = float(scatter.max() / np.abs(problem.values).max()) if problem.data.is_summary else 0.0
     return rational_candidate(misfit.softened(RATIONAL_PRECISION), problem.values, precision, best)
+
+
+def _through_green_function(misfit: Misfit, problem: Problem, direct: tuple[Candidates, ...]) -> Candidates | None:
+    """The auxiliary candidate of a self-energy, if it wins. It has a pole, so it is taken whole or not at all."""
+    if not problem.self_energy or misfit.boson or problem.signed or problem.values.shape[1] != misfit.size:
+        return None
+    rival = auxiliary_candidate(misfit, problem.data, direct)
+    return rival if rival and lowest_cost([rival]) < lowest_cost(direct) else None
 
 
 def _with_smooth_part(fit: Solution, interpolant: Interpolant, misfit: Misfit, problem: Problem) -> Solution:

@@ -49,6 +49,8 @@ class Basis:
     centre: float
     spread: float
     weight: float
+    gap: tuple[float, float] = (0.0, 0.0)
+    """Where the default model all but vanishes."""
 
     @classmethod
     def around(cls, grid: GridFit, misfit: Misfit) -> "Basis":
@@ -79,7 +81,8 @@ class Basis:
     def default(self) -> Array:
         """The default model: a Gaussian density with the spectrum's moments, in units of its maximum."""
         distance = ((self.points - self.centre) / self.spread) ** 2
-        return np.exp(-distance / 2) + LORENTZIAN_SHARE / (1 + distance)
+        is_open = (self.points <= self.gap[0]) | (self.points >= self.gap[1])
+        return is_open * np.exp(-distance / 2) + LORENTZIAN_SHARE / (1 + distance)
 
     def on_points(self, points: Array) -> "Basis":
         return replace(self, points=points, steps=np.gradient(points))

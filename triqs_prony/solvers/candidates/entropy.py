@@ -42,7 +42,7 @@ def refined_continuum(
     less the interpolants.
     """
     z, values = sample_contour(diagonal, basis.points, misfit.z[0].imag)
-    basis = basis.on_points(_graded(z.real, spacing))
+    basis = basis.on_points(graded_points(z.real, spacing))
     densities = np.column_stack([np.interp(basis.points, z.real, -each.imag / np.pi) for each in values.T])
     plain = basis.default * (densities.mean(axis=1) @ basis.steps) / (basis.default @ basis.steps)
     # This fit resolves more than the interpolants did, so their structure is taken at half strength.
@@ -67,7 +67,7 @@ def refined_continuum(
     return Candidates("continuum", np.array([fit.cost + unreached]), draw, smooth, points), fit.chi2 + unreached
 
 
-def _graded(x: Array, spacing: float) -> Array:
+def graded_points(x: Array, spacing: float) -> Array:
     """Points that are nowhere more than `spacing` of x apart, and whose own spacing changes gradually."""
     steps = np.min(spacing * np.gradient(x) + GRADING * np.abs(x[:, None] - x), axis=1)
     count = np.concatenate([[0], np.cumsum(np.diff(x) * 2 / (steps[1:] + steps[:-1]))])

@@ -30,7 +30,7 @@ from ..peaks.fit import (
 from ..peaks.matrices import Factors, log_volume, polish_factors, positive_version, rank_one_lorentzians
 from ..peaks.search import PeakSearch, alternative_peaks, best_levels, score
 from ..reduction import reduce_to_poles
-from ..weights import causal_residues, residues_from
+from ..weights import causal_residues
 from .continuum import MIN_SPREAD
 from .rule import Candidates, Draws
 
@@ -221,20 +221,18 @@ def _of_family(misfit: Misfit, fit: FamilyFit, points: Array, max_peaks: int) ->
     def refitted(other: Misfit) -> Peaks:
         return polish(other, weighted(other, fit.peaks.shapes, fit.peaks.free, fit.peaks.skewed))
 
-    def member(rng: Generator) -> Peaks:
-        noisy = _with_fresh_noise(misfit, rng)
+    def member(noisy: Misfit, rng: Generator) -> Peaks:
         peaks = refitted(noisy)
         may_split = misfit.size == 1 and not peaks.skewed and 0 < len(peaks) < max_peaks
         return alternative_peaks(noisy, peaks, rng) if may_split else peaks
 
     def draw(which: Array, rng: Generator) -> Draws:
-        members = [member(rng) for _ in which]
+        noisy = [_with_fresh_noise(misfit, rng) for _ in which]
+        members = [member(each, rng) for each in noisy]
         if fit.density is None:
             return Draws(lambda z: np.stack([peak_values(each.shapes, z) @ each.weights for each in members], axis=2))
-        models = [exact_poles(each.shapes, each.weights[: len(each)]) for each in members]
-        if fit.family.skewed:
-            models = [replace(m, residues=residues_from(each.weights)) for m, each in zip(models, members, strict=True)]
-        return Draws(poles=models)
+        causal = (len(peaks) and made_causal(own, fit.family, peaks) for own, peaks in zip(noisy, members, strict=True))
+        return Draws(poles=[(each or fit).density or fit.density for each in causal])
 
     def on_all_digits(exact: Misfit) -> PoleModel:
         peaks = refitted(exact)

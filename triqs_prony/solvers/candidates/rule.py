@@ -7,11 +7,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.random import Generator
 
-from ...core.arrays import Array, trace
+from ...core.arrays import Array, from_channels, join_channels, stack_parts, trace
 from ...core.misfit import Misfit
 from ...core.model import PoleModel
-from ..interface import Solution
-from ..reduction import predicted_data, shared_poles
+from ..reduction import predicted_data
 
 # From points z (M,) to the channels (M, n², S) of S functions F(z).
 Functions: TypeAlias = Callable[[Array], Array]
@@ -89,6 +88,18 @@ class Interpolant:
         rest = misfit.without(self.leader.poles) if self.leader.poles else misfit
         return rest.target - (predicted_data(rest, self.smooth) if self.leader.smooth else 0)
 
+    def __call__(self, z: Array) -> Array:
+        """F(z), shape (M, n, n)."""
+        smooth = join_channels(stack_parts(self.smooth(z))) if self.leader.smooth else np.zeros(1)
+        return smooth + (self.leader.poles(z) if self.leader.poles else 0)
+
+    def constant(self, misfit: Misfit) -> Array:
+        """The constant that goes with it."""
+        rest = misfit.without(self.leader.poles) if self.leader.poles else misfit
+        if self.leader.smooth is None:
+            return from_channels(rest.data[-1])
+        return from_channels(rest.data[-1] - (rest.rows[-1] @ self.smooth(rest.z)).real)
+
     def smooth(self, z: Array) -> Array:
         """Channels, shape (M, n²)."""
         return np.sum([each.smooth(z) @ weights for each, weights in self.parts if each.smooth], axis=0)
@@ -128,23 +139,12 @@ def with_sharpness_cost(rival: Candidates, z: Array, smooth_heights: Array, chan
     return replace(rival, cost=cost, sharpness=excess)
 
 
-# Draws from the candidates' posteriors, for bands. They fit the data, but need not be positive.
-
-
-def drawn_solutions(misfit: Misfit, candidates: Sequence[Candidates], count: int, rng: Generator) -> list[Solution]:
-    """`count` densities. The smooth parts that were drawn from one kind of candidate share their poles."""
-    models = []
-    for source, draws in _draws(candidates, count, rng):
-        parts = [] if draws.poles is None else [draws.poles]
-        if draws.smooth is not None:
-            parts.append(shared_poles(misfit, draws.smooth, source.points))
-        models += [Solution.of(PoleModel.sum_of(terms)) for terms in zip(*parts, strict=True)]
-    return models
+# Draws from the candidates' posteriors. They fit the data, but need not be positive.
 
 
 def drawn_functions(candidates: Sequence[Candidates], count: int, rng: Generator) -> Callable[[Array], Array]:
     """`count` scalar functions in random order, from z (M,) to (M, count)."""
-    groups, order = [draws for _, draws in _draws(candidates, count, rng)], rng.permutation(count)
+    groups, order = [draws for _, draws in draws_by_weight(candidates, count, rng)], rng.permutation(count)
 
     def of_group(draws: Draws, z: Array) -> Array:
         assert draws.smooth is not None
@@ -153,7 +153,7 @@ def drawn_functions(candidates: Sequence[Candidates], count: int, rng: Generator
     return lambda z: np.hstack([of_group(draws, z) for draws in groups])[:, order]
 
 
-def _draws(candidates: Sequence[Candidates], count: int, rng: Generator) -> list[tuple[Candidates, Draws]]:
+def draws_by_weight(candidates: Sequence[Candidates], count: int, rng: Generator) -> list[tuple[Candidates, Draws]]:
     """Each model is drawn from as often as its weight says, to within one (systematic sampling)."""
     edges = np.cumsum(np.concatenate(shares_of(candidates)))
     chosen = np.searchsorted(edges, edges[-1] * (np.arange(count) + rng.random()) / count)
