@@ -226,3 +226,25 @@ def test_moments_equivalent_blocks_and_four_indices_as_triqs_holds_them(path):
     write_gf(path, "chi_w", solve(chi, "molecule").to_gf(window=(-3, 3), n_w=61, eta=0.1))
     with HDFArchive(path, "r") as archive:
         np.testing.assert_allclose(archive["chi_w"].data, np.multiply.outer(1 / (0.5 - Z), residues), atol=1e-5)
+
+
+def test_the_lattice_sum_is_that_of_tprf():
+    tprf = pytest.importorskip("triqs_tprf.lattice")
+    hopping = np.array([[-0.3, 0.1j], [0.2, -0.1]])
+    hoppings = {(1, 0): hopping, (-1, 0): hopping.conj().T, (0, 1): -0.2 * np.eye(2), (0, -1): -0.2 * np.eye(2)}
+    lattice = import_module("triqs.lattice.tight_binding").TBLattice(
+        [(1, 0, 0), (0.5, 1, 0)], hoppings, orbital_positions=[(0, 0, 0)] * 2
+    )
+    e_k = lattice.fourier(lattice.get_kmesh((6, 6, 1)))
+    sigma = solve(live_gf(triqs.MeshImFreq(10.0, "Fermion", 60)), "molecule", self_energy=True)
+    sigma_w = sigma.to_gf(window=(-3, 3), n_w=61, eta=0.4)
+    theirs = tprf.lattice_dyson_g_fk(0.2, e_k, sigma_w, 0.4).data
+    for h, keywords in ((e_k, {}), (lattice, {"n_k": 6})):
+        spectra = sigma.on_lattice(h, 0.2, **keywords)
+        ours = spectra.to_gf(window=(-3, 3), n_w=61, eta=0.4)
+        assert isinstance(ours, triqs.Gf)
+        np.testing.assert_allclose(ours.data, theirs.mean(axis=1), atol=1e-10)
+        spectrum = 1j * (theirs - theirs.conj().swapaxes(2, 3)) / (2 * np.pi)
+        np.testing.assert_allclose(spectra.spectral_function(Z.real, 0.4), spectrum.swapaxes(0, 1), atol=1e-10)
+    for cut in (spectra.along([(0, 0), (0.5, 0)], 5), spectra.fermi_surface(4)):
+        assert isinstance(cut.to_gf(n_w=11), triqs.Gf)

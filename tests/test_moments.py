@@ -15,7 +15,7 @@ from spectra import (
     unitary,
 )
 
-from triqs_prony import BlockGf, Gf, InputError, MeshImFreq, MeshImTime, solve
+from triqs_prony import BlockGf, ContinuationWarning, Gf, InputError, MeshImFreq, MeshImTime, solve, solve_times
 
 BETA = 20.0
 OMEGA = matsubara(BETA, 100)
@@ -130,3 +130,45 @@ def test_the_molecule_solver_takes_moments():
 def test_malformed_moments_are_refused(moments, cause):
     with pytest.raises(InputError, match=cause):
         solve(Gf(mesh=MeshImFreq(BETA, "Fermion", len(OMEGA), True), data=GREEN(1j * OMEGA)), moments=moments)
+
+
+def dense_sigma():
+    omega, constant = matsubara(10, 200), np.array([[2.0, 0.5], [0.5, 1.5]])
+    weights = projectors([1.0, 0.3], [-0.2, 1.1])
+    values = constant + np.tensordot(1 / (1j * omega[:, None] - [-2 - 0j, 1.5]), weights, 1)
+    return omega, noisy(values, 1e-4 * (1 + omega**2), seed=1000), constant, weights.sum(axis=0)
+
+
+@pytest.mark.parametrize("is_cthybs", [False, True])
+def test_the_data_chooses_between_the_forms_of_the_second_moment(is_cthybs):
+    omega, values, constant, weight = dense_sigma()
+    given = weight + is_cthybs * (constant @ constant - constant**2)
+    result = trusted(omega, values, self_energy=True, moments=[constant, given], solver="molecule")
+    np.testing.assert_allclose(result.residues.sum(axis=0), weight, atol=0.01)
+
+
+def test_a_wrong_hartree_term_alone_is_left_out():
+    omega, values, constant, weight = dense_sigma()
+    result = solved(omega, values[:, 0, 0], self_energy=True, moments=[2.6, weight[0, 0].real], solver="molecule")
+    (warning,) = result.warnings
+    assert "Hartree term" in warning and "other spin" in warning and result.constant == pytest.approx(2, abs=0.01)
+    assert result.diagnostics["total_weight"] == pytest.approx(weight[0, 0].real, rel=0.02)
+
+
+def sigma_in_time(seed):
+    tau = np.linspace(0, 10, 61)
+    return tau, time_kernel(tau, 10, np.array([-1.0, 1.0])) @ [2, 2] + 1e-4 * np.random.default_rng(seed).normal(
+        size=61
+    )
+
+
+def test_a_constant_in_the_moments_needs_a_self_energy_also_in_time():
+    with pytest.warns(ContinuationWarning, match="self_energy=True"):
+        assert "n_moments" not in solve_times(*sigma_in_time(0), 10, solver="molecule", moments=[2, 4]).diagnostics
+
+
+def test_equivalent_blocks_with_other_moments_are_warned_of():
+    gfs = [Gf(mesh=MeshImTime(10.0, "Fermion", 61), data=sigma_in_time(seed)[1]) for seed in (0, 1)]
+    with pytest.warns(ContinuationWarning, match="the equivalent blocks differ: their moments"):
+        blocks, moments = BlockGf(name_list=["up", "dn"], block_list=gfs), {"up": [1, 4], "dn": [3, 4]}
+        solve(blocks, "molecule", self_energy=True, equivalent="all", moments=moments)

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import comb
 
 from ..core.arrays import SIGNIFICANCE, Array, antihermitian_part, exceeds_noise, from_channels, split_channels, trace
 from ..core.causal import PRECISION, fit_best_levels
@@ -33,6 +34,8 @@ ALLOWED_PULL = 16.0
 LEAD = 4.0
 # The first points can hide an error of this share of the signal from any fit.
 HIDDEN_ERROR = 1e-3
+# The data ends where its error is this many times what the function changes over an octave.
+USELESS_ERROR = 3.0
 # Errors that differ by this factor are of different kinds.
 FAR_BEYOND = 10.0
 # A miss far beyond the scatter is still taken for noise up to this share of the signal, and up to the second share
@@ -72,6 +75,8 @@ class Trust:
     """Whether the scatter keeps its full size up to there, which no filter does."""
     inflation: float
     """The typical number of neighbours that share one random error."""
+    lasting: Array
+    """The noise that the last points show."""
 
     def unexplained(self, data: Data) -> float:
         """The share of the signal that was missed, if that is a fault of the data and no noise; else 0.
@@ -82,7 +87,7 @@ class Trust:
         within = np.minimum.accumulate(signal > np.maximum.accumulate(signal) / 2) | ~is_later
         is_replaced = is_later & (self.scatter_ends is not None or is_exact(self.scatter, data.values))
         allowed = np.where(is_replaced, TAIL_MISS, FAINT_MISS) * signal[within].max()
-        ratios = self.miss / np.maximum(FAR_BEYOND * np.maximum(self.scatter, data.error), allowed)
+        ratios = self.miss / np.maximum(FAR_BEYOND * np.max([self.scatter, self.lasting, data.error], axis=0), allowed)
         is_fault = any(np.median(ratios[part]) > 1 for part in _stretches(len(ratios)) if within[part.start])
         whole = np.maximum(signal * np.sqrt(data.values.shape[1]), self.miss)
         return float(np.median((self.miss / whole)[within])) if is_fault else 0.0
@@ -176,7 +181,8 @@ def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
     least = np.maximum(data.error, finest)
     # What a point has shown before later ones were added is never forgotten, however wrong those are.
     faint = np.maximum(least, HIDDEN_ERROR * signal_of(data)[:HEAD].max() * shape / shape[:HEAD].min())
-    ceiling = np.maximum(FAR_BEYOND * _miss_of_first_points(data, shape, signed), faint)
+    lasting = _lasting_noise(data, shape)
+    ceiling = np.maximum(FAR_BEYOND * np.maximum(_miss_of_first_points(data, shape, signed), lasting), faint)
     scatter = np.minimum(scatter_of_first_points(data, self_energy), ceiling)
     error, miss, lengths, smooth_from = np.maximum(scatter, least), np.zeros(0), [], count
     residual = np.zeros((0, 1))
@@ -216,7 +222,20 @@ def follow_outward(data: Data, self_energy: bool, signed: bool) -> Trust:
     scatter = np.minimum(scatter[:kept], FAR_BEYOND * np.maximum.accumulate(miss) + noise_floor(data.values[:HEAD]))
     miss = np.where(error > ceiling[:kept], np.minimum(miss, ceiling[:kept] / FAR_BEYOND), miss)
     error = np.minimum(error, ceiling[:kept])
-    return Trust(error, scatter, miss, min(smooth_from, kept), tail, is_spliced, inflation)
+    return Trust(error, scatter, miss, min(smooth_from, kept), tail, is_spliced, inflation, lasting[:kept])
+
+
+def _lasting_noise(data: Data, shape: Array) -> Array:
+    """The noise that still varies the last half of the points, however alike neighbours are, carried back to all.
+
+    An insulator's is as large at the first points, where a fit would absorb it. A fitted or filtered tail has none.
+    """
+    lag, start = int(np.clip(len(shape) // 24, 1, HEAD)), len(shape) // 2
+    changes = data.values[start:]
+    for _ in range(4):
+        changes = changes[lag:] - changes[:-lag]
+    sizes = np.linalg.norm(changes, axis=(1, 2)) / data.values.shape[1] / shape[start + 2 * lag :][: len(changes)]
+    return shape * (np.median(sizes) / np.sqrt(comb(8, 4)) if len(sizes) else 0)
 
 
 def _miss_of_first_points(data: Data, shape: Array, signed: bool) -> Array:
@@ -292,11 +311,11 @@ def _is_smooth(residual: Array, error: Array, finest: float) -> bool:
 
 
 def _is_useless(data: Data, closest: Closest, part: slice) -> bool:
-    """Whether the error far exceeds what the function changes over an octave.
+    """Whether the error clearly exceeds what the function changes over an octave.
 
     In a raw self-energy such errors are neither Gaussian nor centred, and hundreds of them would outvote the rest.
     """
     error = float(np.median(data.error[part]))
     here, before = closest.model(1j * data.omega[part.start] * np.array([1, 1 / 2]))
     signal = max(np.linalg.norm(here - before), np.linalg.norm(here - here.conj().T) / 4) / len(here)
-    return part.start > 0 and error > FAR_BEYOND * max(signal, data.error.min())
+    return part.start > 0 and error > max(USELESS_ERROR * signal, FAR_BEYOND * data.error.min())

@@ -41,9 +41,9 @@ from .tables import name_of
 
 # The sums over two halves of a k mesh may differ by this share. The whole sum is then good to a few percent.
 COARSE_MESH = 0.25
-# Two routes to the local spectrum are compared at this share of its width as the broadening, on so many points.
+# Two routes to the local spectrum are compared at these shares of its width as the broadening, on so many points.
 # They disagree if this share of the weight lies between their bands.
-COMPARISON_ETA = 0.01
+COMPARISON_ETAS = (0.01, 0.06)
 COMPARISON_POINTS = 301
 DISAGREEMENT = 0.02
 
@@ -167,31 +167,26 @@ class LatticeSpectra:
         return LatticeBand(self) if any(shell.sigma.band for shell in self._shells) else None
 
     def compare(self, green: Any) -> float:
-        """Hold the local spectrum against the continued G of the same run, "
-        "and warn if they disagree beyond their bands.
+        """Hold the local spectrum against the continued G of the same run, and warn if their bands do not meet.
 
         :returns: the largest share of a block's weight that lies between the two bands.
         """
-        omega, eta = (
-            self.default_grid(n_w=COMPARISON_POINTS)[0].values(),
-            COMPARISON_ETA * np.ptp(self._extent(self.mu)),
-        )
-        direct, banded = self.matching(green), self.with_bands()
-        ones = dict(zip(direct, with_bands(list(direct.values())), strict=True))
-
-        ours = LatticeBand(banded).propagate(lambda member: np.array(list(map(member.of_shells(omega, eta).get, ones))))
-        theirs = np.array([trace_band(one, omega, eta) for one in ones.values()]).swapaxes(0, 1)
-        between = np.maximum(np.maximum(ours.lower - theirs[2], theirs[1] - ours.upper), 0)
-        shares = between.sum(axis=1) / theirs[0].sum(axis=1)
-        if shares[worst := int(np.argmax(shares))] > DISAGREEMENT:
-            where = "" if (name := list(ones)[worst]) is None else f" in block {name!r}"
+        omega, direct = self.default_grid(n_w=COMPARISON_POINTS)[0].values(), self.matching(green)
+        names, ones, band = list(direct), with_bands(list(direct.values())), LatticeBand(self.with_bands())
+        etas = np.ptp(omega) * np.array(COMPARISON_ETAS)
+        ours = band.propagate(lambda one: np.array([list(map(one.of_shells(omega, eta).get, names)) for eta in etas]))
+        theirs = np.array([[trace_band(one, omega, eta) for one in ones] for eta in etas])
+        value, lower, upper = np.moveaxis(theirs, 2, 0)
+        between = np.maximum(np.maximum(ours.lower - upper, lower - ours.upper), 0) / value.sum(axis=2, keepdims=True)
+        worst = np.unravel_index(between.sum(axis=2).argmax(), between.shape[:2])
+        if (share := float(between[worst].sum())) > DISAGREEMENT:
+            where = "" if names[worst[1]] is None else f" in block {names[worst[1]]!r}"
             warn(
-                f"the two routes to the local spectrum disagree: "
-                f"{shares[worst]:.0%} of the weight{where} lies between their "
-                f"bands, most of it near ω = {omega[between[worst].argmax()]:.3g}; check mu, the double counting, "
-                "the Hamiltonian, and that the run has converged"
+                f"the two routes to the local spectrum disagree: {share:.0%} of the weight{where} lies between "
+                f"their bands, most of it near ω = {omega[between[worst].argmax()]:.3g}; check mu, the double "
+                "counting, the Hamiltonian, and that the run has converged"
             )
-        return float(shares[worst])
+        return share
 
     def default_grid(
         self, window: Window | None = None, n_w: int | None = None, eta: float | None = None
