@@ -7,8 +7,8 @@ the energy unit (meV to Hartree), the number of frequencies, and the noise's siz
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -219,6 +219,18 @@ class Problem:
     def exact(self) -> Array:
         """The true spectrum on `line`, as matrices."""
         return spectrum(self.green(self.line))
+
+    def as_used(self, green: Green) -> tuple[Problem, Green]:
+        """A self-energy and its truth on a Bethe lattice: its own spectrum may be little more than one pole."""
+        if not self.options["self_energy"]:
+            return self, green
+        constant = self.green(np.array([1e9j])).real
+
+        def local(sigma: Green, z: Array) -> Array:
+            zeta = z + constant - sigma(z)
+            return 2 / (zeta + np.sqrt(zeta - 1) * np.sqrt(zeta + 1))
+
+        return replace(self, green=partial(local, self.green)), partial(local, green)
 
     def score(self, green: Green) -> tuple[float, float]:
         """The relative L1 error of A(ω + iη), and the share of it that has the wrong sign."""

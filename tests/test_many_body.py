@@ -14,7 +14,7 @@ with pytest.MonkeyPatch.context() as patch:
 
 # An even and an odd seed, since several kinds alternate between two models. The second gives an insulator's Σ.
 SEEDS = (1000, 1001)
-# The geometric mean of the L1 error that the solver reaches on these seeds.
+# The geometric mean of the L1 error that the solver reaches on these seeds. A Σ is judged on its lattice.
 REACHED = {
     "metal": 0.0254,
     "mott": 0.147,
@@ -42,6 +42,10 @@ def sample(kind):
     return [(each, solved(each.omega, each.values, **each.options)) for each in problems]
 
 
+def as_used(kind):
+    return [problem.as_used(result) for problem, result in sample(kind)]
+
+
 @pytest.fixture(scope="module")
 def bands():
     """The first problem of each of those kinds, with its 90% band."""
@@ -51,13 +55,13 @@ def bands():
 
 @pytest.mark.parametrize("kind", many_body.KINDS)
 def test_accuracy(kind):
-    errors = [problem.score(result)[0] for problem, result in sample(kind)]
+    errors = [problem.score(result)[0] for problem, result in as_used(kind)]
     assert np.exp(np.mean(np.log(errors))) < MARGIN * REACHED[kind]
 
 
 @pytest.mark.parametrize("kind", many_body.KINDS)
 def test_no_false_spike(kind):
-    for problem, result in sample(kind):
+    for problem, result in as_used(kind):
         assert problem.height(result) < HIGHEST, problem.description
 
 

@@ -302,7 +302,7 @@ def test_bad_arguments(solvers):
         (lambda: result.plot(unit=r"$\foo$"), "no mathematics"),
         (lambda: result.plot(window=(1, -1)), "reversed"),
         (lambda: result.plot(path=[(0, 0), (0.5, 0)]), "Brillouin"),
-        (lambda: lattice.plot(path=["Γ", "X"]), "corners"),
+        (lambda: lattice.plot(path=["Γ", "Q"]), "coordinates"),
         (lambda: lattice.plot(path=[(0, 0)]), "corners"),
     ]:
         with pytest.raises(InputError, match=message):

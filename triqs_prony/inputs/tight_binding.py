@@ -124,7 +124,13 @@ class TightBinding:
         return self.matrices.shape[1]
 
     def __call__(self, k: ArrayLike) -> Array:
-        """H at k-points (..., d) in reciprocal lattice vectors, with the shape (..., n, n)."""
+        """H at k-points (..., d) in reciprocal lattice vectors, with the shape (..., n, n).
+
+        >>> from triqs_prony import TightBinding
+        >>> chain = TightBinding({(1,): -0.5, (-1,): -0.5})
+        >>> print(chain([[0.0], [0.5]]).real.ravel())
+        [-1.  1.]
+        """
         points = np.atleast_1d(checked_numbers("k", k)).real
         if points.shape[-1] > 3:
             raise InputError(f"k has shape {points.shape}; give up to three coordinates along the last axis")
@@ -134,7 +140,13 @@ class TightBinding:
         return hermitian_part(values).reshape(*points.shape[:-1], *self.matrices.shape[1:])
 
     def on_mesh(self, n_k: int | Sequence[int] | None = None) -> KPoints:
-        """H on a mesh with `n_k` points along each axis that has hoppings, as the attribute ``hamiltonian``."""
+        """H on a mesh with `n_k` points along each axis that has hoppings, as the attribute ``hamiltonian``.
+
+        >>> from triqs_prony import TightBinding
+        >>> chain = TightBinding({(1,): -0.5, (-1,): -0.5})
+        >>> print(chain.on_mesh(3).hamiltonian.real.ravel().round(3))
+        [-1.   0.5  0.5]
+        """
         is_live: Any = self.vectors.any(axis=0)
         counts: Any = MESH_POINTS[is_live.sum()] if n_k is None else n_k
         counts = [counts if live else 1 for live in is_live] if np.ndim(counts) == 0 else [*counts, 1, 1][:3]
@@ -147,8 +159,14 @@ class TightBinding:
         return KPoints(hermitian_part(values), k, MeshBrZone(self.units.tolist(), dims))
 
     def on_path(self, path: KPath | None = None, n_k: int = 400) -> KPoints:
-        """H at about `n_k` points on straight lines between corners, such as ``"G X M G"`` or ``[("K", (1/3,
-        1/3)), ...]``.
+        """H at about `n_k` points on straight lines between corners.
+
+        The `path` names them, as ``"G X M G"`` does, or lists their coordinates, each with or without a name.
+
+        >>> from triqs_prony import TightBinding
+        >>> chain = TightBinding({(1,): -0.5, (-1,): -0.5})
+        >>> print(chain.on_path(["G", ("A", (1 / 3,))], 2).hamiltonian.real.ravel().round(3))
+        [-1.  -0.5  0.5]
         """
         usual = ("Γ Γ", "Γ X", "Γ X M Γ", "Γ X M Γ R")[self.vectors.any(axis=0).sum()]
         names, corners = checked_corners(usual if path is None else path, self.units)
@@ -168,6 +186,11 @@ class TightBinding:
         """H at `n_k` × `n_k` points of the parallelogram that two `axes` span around a `centre`.
 
         As on TRIQS's meshes, the first point is the centre, and the second half of each axis holds the negative side.
+
+        >>> from triqs_prony import TightBinding
+        >>> chain = TightBinding({(1,): -0.5, (-1,): -0.5})
+        >>> print(chain.on_plane(10).hamiltonian.shape)
+        (100, 1, 1)
         """
         self._check_size((checked_count("n_k", n_k, 2),) * 2)
         _, (middle, *spans) = checked_corners([centre, *np.asarray(axes)], self.units)  # type: ignore[list-item]

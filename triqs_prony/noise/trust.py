@@ -35,7 +35,7 @@ LEAD = 4.0
 # The first points can hide an error of this share of the signal from any fit.
 HIDDEN_ERROR = 1e-3
 # The data ends where its error is this many times what the function changes over an octave.
-USELESS_ERROR = 3.0
+USELESS_ERROR = 10.0
 # Errors that differ by this factor are of different kinds.
 FAR_BEYOND = 10.0
 # A miss far beyond the scatter is still taken for noise up to this share of the signal, and up to the second share

@@ -45,6 +45,13 @@ def plot_lattice(
     :param green: the continued G of the same run, to lay over the local spectrum.
     :param style: passed to ``Axes.plot`` for the total, or to ``Axes.pcolormesh`` for a map.
     :returns: `ax`, or the new ``Figure``.
+
+    >>> import numpy as np
+    >>> from triqs_prony import TightBinding, solve_arrays
+    >>> omega = np.pi * np.arange(1, 100, 2) / 10
+    >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+    >>> from triqs_prony.plotting import plot_lattice
+    >>> plot_lattice(sigma.on_lattice(TightBinding({(1,): -0.5, (-1,): -0.5})).along("G X"), eta=0.1).savefig("bands.png")
     """
     check_unit(unit)
     if ax is not None and not isinstance(ax, Axes):

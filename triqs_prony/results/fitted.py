@@ -185,8 +185,7 @@ class Uncertainty:
         """An `Interval` on anything that follows from the function.
 
         `function` is called with each member of the band, and returns a number, an array, or a dict of them.
-        A member is
-        a causal result like the best one: ``member(z)`` gives its values, and it has all the other methods too.
+        A member is a causal result like the best one: ``member(z)`` gives its values, and it has the other methods.
 
         >>> import numpy as np
         >>> from triqs_prony import solve_arrays

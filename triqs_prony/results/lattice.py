@@ -65,9 +65,8 @@ class LatticeSpectra:
 
     @classmethod
     def of(
-        cls, outcomes: Sequence[Outcome], h: Any, mu: float, weights: Any, double_counting: Any, orbitals:
-        Any, n_k: Any,
-        library: str | None,
+        cls, outcomes: Sequence[Outcome], h: Any, mu: float, weights: Any, double_counting: Any, orbitals: Any,
+        n_k: Any, library: str | None,
     ) -> "LatticeSpectra":  # fmt: skip
         """From the functions of a result and the arguments of `on_lattice`."""
         if not isinstance(mu, Real) or not np.isfinite(mu):
@@ -99,11 +98,27 @@ class LatticeSpectra:
         return self._spectra(self._local_green(omega, eta))
 
     def spectral_function(self, omega: ArrayLike, eta: float = 0.0) -> Any:
-        """A(k, ω + iη), with k along the first axis; on a plane, along the first two."""
+        """A(k, ω + iη), with k along the first axis; on a plane, along the first two.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(sigma.on_lattice([0.0, 3.0]).spectral_function(2.0, eta=0.1).round(2))
+        [1.59 0.01]
+        """
         return self._spectra(self._green(omega, eta))
 
     def along(self, path: KPath | None = None, n_k: int = 400) -> "LatticeSpectra":
-        """The same on a path, as in `TightBinding.on_path`. An array of Hamiltonians is its own path."""
+        """The same on a path, as in `TightBinding.on_path`. An array of Hamiltonians is its own path.
+
+        >>> import numpy as np
+        >>> from triqs_prony import TightBinding, solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(sigma.on_lattice(TightBinding({(1,): -0.5, (-1,): -0.5})).along("G X", 2).k[:, 0])
+        [0.   0.25 0.5 ]
+        """
         if path is None and self._first.lattice is None:
             count = len(self._first.weights)
             listed: dict[str, Any] = {
@@ -116,7 +131,16 @@ class LatticeSpectra:
     def fermi_surface(
         self, n_k: int = 200, centre: ArrayLike = (0, 0, 0), axes: ArrayLike = ((1, 0, 0), (0, 1, 0))
     ) -> "LatticeSpectra":
-        """The same on a plane, as in `TightBinding.on_plane`. Its `spectral_function` at 0 is the Fermi surface."""
+        """The same on a plane, as in `TightBinding.on_plane`. Its `spectral_function` at 0 is the Fermi surface.
+
+        >>> import numpy as np
+        >>> from triqs_prony import TightBinding, solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> plane = sigma.on_lattice(TightBinding({(1,): -0.5, (-1,): -0.5})).fermi_surface(50)
+        >>> print(plane.spectral_function(0.0, eta=0.1).shape)
+        (50, 50)
+        """
         return self._on(lambda channel: hoppings_of(channel).on_plane(n_k, centre, axes))
 
     @property
@@ -125,15 +149,39 @@ class LatticeSpectra:
         return self.points.k
 
     def occupations(self, beta: float | None = None) -> Any:
-        """The electrons in each orbital. `beta` is needed only if Σ was not on Matsubara frequencies."""
+        """The electrons in each orbital. `beta` is needed only if Σ was not on Matsubara frequencies.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(sigma.on_lattice([np.diag([0.0, -3.0])], orbitals=[0]).occupations().round(3))
+        [0.5 1. ]
+        """
         return self._shaped({name: each[0] if self.is_scalar else each for name, each in self.electrons(beta).items()})
 
     def filling(self, beta: float | None = None) -> float:
-        """The electrons in all orbitals of all blocks. A Σ without blocks stands for one spin."""
+        """The electrons in all orbitals of all blocks. A Σ without blocks stands for one spin.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(round(sigma.on_lattice([0.0], mu=3).filling(), 3))
+        0.8
+        """
         return float(sum(each.sum() for each in self.electrons(beta).values()))
 
     def with_filling(self, filling: float, beta: float | None = None) -> "LatticeSpectra":
-        """The same at the chemical potential that gives this `filling`. Σ stays as it is."""
+        """The same at the chemical potential that gives this `filling`. Σ stays as it is.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(round(sigma.on_lattice([0.0]).with_filling(0.8).mu, 3))
+        3.0
+        """
         states = sum(channel.size for channel in self.channels.values())
         if not isinstance(filling, Real) or not 0 < filling < states:
             raise InputError(
@@ -149,7 +197,16 @@ class LatticeSpectra:
         return replace(self, mu=brentq(excess, low, high, xtol=1e-8 * (high - low)))
 
     def add(self, sigma: Any, orbitals: Any, double_counting: Any = 0.0) -> "LatticeSpectra":
-        """With the self-energy of another correlated shell. The arguments are those of `Result.on_lattice`."""
+        """With the self-energy of another correlated shell. The arguments are those of `Result.on_lattice`.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> dimer = sigma.on_lattice([[[0.0, 1.0], [1.0, 0.0]]], orbitals=[0]).add(sigma, orbitals=[1])
+        >>> print(dimer.occupations().round(3))
+        [0.5 0.5]
+        """
         more = shells_by_channel(local_blocks(list(sigma.outcomes())), self._first.size, orbitals, double_counting)
         channels = {}
         for name, channel in self.channels.items():
@@ -170,6 +227,14 @@ class LatticeSpectra:
         """Hold the local spectrum against the continued G of the same run, and warn if their bands do not meet.
 
         :returns: the largest share of a block's weight that lies between the two bands.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> green = solve_arrays(omega, 1 / (1j * omega - 4 / (1j * omega)), solver="molecule")
+        >>> print(round(sigma.on_lattice([0.0]).compare(green), 3))
+        0.0
         """
         omega, direct = self.default_grid(n_w=COMPARISON_POINTS)[0].values(), self.matching(green)
         names, ones, band = list(direct), with_bands(list(direct.values())), LatticeBand(self.with_bands())
@@ -191,13 +256,29 @@ class LatticeSpectra:
     def default_grid(
         self, window: Window | None = None, n_w: int | None = None, eta: float | None = None
     ) -> tuple[MeshReFreq, float]:
-        """The mesh and the broadening of pictures and output. By default these hold all bands, with η one step."""
+        """The mesh and the broadening of pictures and output. By default these hold all bands, with η one step.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> sigma.on_lattice([0.0]).default_grid(window=(-3, 3), n_w=13)
+        (MeshReFreq(w_min=-3.0, w_max=3.0, n_w=13), 0.5)
+        """
         check_grid(window, n_w, eta)
         mesh = MeshReFreq(*(self._extent(self.mu) if window is None else checked_window(window)), n_w or 1001)
         return mesh, (mesh.w_max - mesh.w_min) / (len(mesh) - 1) if eta is None else eta
 
     def to_gf(self, *, window: Window | None = None, n_w: int | None = None, eta: float | None = None) -> Any:
-        """The local G(ω); on a path G(k, ω), whose k mesh only numbers the points; and on a plane G(k) at ω = 0."""
+        """The local G(ω); on a path G(k, ω), whose k mesh only numbers the points; and on a plane G(k) at ω = 0.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(sigma.on_lattice([0.0]).to_gf(window=(-2, 2), n_w=3, eta=0.1).data.imag.round(2))
+        [-5.   -0.02 -5.  ]
+        """
         (mesh, eta), zone = self.default_grid(window, n_w, eta), self.points.zone
         meshes: Any
         if self.points.places is not None:
@@ -219,8 +300,15 @@ class LatticeSpectra:
         self, path: PathLike, *, window: Window | None = None, n_w: int | None = None, eta: float | None = None,
         overwrite: bool = False,
     ) -> None:  # fmt: skip
-        """Write what `plot` draws as columns: k and ω, then A in total and for each orbital,
-        then any band on the total.
+        """Write what `plot` draws as columns: k and ω, A in total and by orbital, and any band on the total.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> sigma.on_lattice([0.0]).write_text("local.dat")
+        >>> print(np.genfromtxt("local.dat", names=True).dtype.names)
+        ('omega', 'A', 'A_0')
         """
         check_free(path, overwrite)
         (mesh, eta), points = self.default_grid(window, n_w, eta), self.points
@@ -243,7 +331,14 @@ class LatticeSpectra:
             np.savetxt(draft, np.column_stack(list(columns.values())), "%.8g", header=" ".join(columns))
 
     def plot(self, ax: Any = None, **keywords: Any) -> Any:
-        """Draw the local spectrum, or on a path A(k, ω), or on a plane the Fermi surface; see `plot_lattice`."""
+        """Draw the local spectrum, or on a path A(k, ω), or on a plane the Fermi surface; see `plot_lattice`.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> sigma.on_lattice([0.0]).plot(eta=0.1).savefig("local.png")
+        """
         from ..plotting.lattice import plot_lattice
 
         return plot_lattice(self, ax, **keywords)
@@ -400,22 +495,58 @@ class LatticeBand:
     spectra: LatticeSpectra
 
     def propagate(self, function: Callable[[LatticeSpectra], Any]) -> Any:
-        """As `Uncertainty.propagate`, for a function of the `LatticeSpectra` that one member gives."""
+        """As `Uncertainty.propagate`, for a function of the `LatticeSpectra` that one member gives.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> band = sigma.uncertainty(members=20)
+        >>> print(np.round(sigma.on_lattice([0.0]).band.propagate(lambda member: member.with_filling(0.8).mu), 3))
+        [3. 3. 3.]
+        """
         return propagated(
             lambda drawn: function(self.spectra._with_shells(lambda shell: replace(shell, model=drawn(shell.sigma)))),
             [shell.sigma for shell in self.spectra._shells],
         )
 
     def local(self, omega: ArrayLike, eta: float = 0.0) -> Any:
-        """An `Interval` on the local spectrum."""
+        """An `Interval` on the local spectrum.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> band = sigma.uncertainty(members=20)
+        >>> print(np.round(sigma.on_lattice([0.0]).band.local(2.0, eta=0.1), 2))
+        [1.59 1.59 1.59]
+        """
         return self.propagate(lambda member: member.local(omega, eta))
 
     def occupations(self, beta: float | None = None) -> Any:
-        """An `Interval` on the electrons in each orbital."""
+        """An `Interval` on the electrons in each orbital.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> band = sigma.uncertainty(members=20)
+        >>> print(np.round(sigma.on_lattice([0.0]).band.occupations(), 3))
+        [0.5 0.5 0.5]
+        """
         return self.propagate(lambda member: member.occupations(beta))
 
     def filling(self, beta: float | None = None) -> Interval:
-        """An `Interval` on the number of electrons."""
+        """An `Interval` on the number of electrons.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> band = sigma.uncertainty(members=20)
+        >>> print(np.round(sigma.on_lattice([0.0]).band.filling(), 3))
+        [0.5 0.5 0.5]
+        """
         return self.propagate(lambda member: member.filling(beta))
 
     def total(self, omega: Array, eta: float) -> Interval:

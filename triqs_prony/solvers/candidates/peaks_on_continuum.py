@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from ...core.arrays import exceeds_noise
 from ...core.model import PoleModel
 from .continuum import ContinuumFit
+from .rule import lowest_cost, with_sharpness_cost
 
 # -2 log of the prior odds against each peak: with its free shape, it would otherwise stand in for any bump.
 PEAK_COST = 15.0
@@ -22,14 +23,19 @@ STEEP = 0.35
 
 def fit_peaks_on(fit: ContinuumFit, most: int, to_beat: float) -> tuple[ContinuumFit, PoleModel, float] | None:
     """Add up to `most` peaks while that lowers the cost: the fits, the best one's peaks, and its cost."""
-    found, cost = None, float(fit.modes.cost.min())
+    found, cost, probes, heights = None, float(fit.modes.cost.min()), fit.models.basis.subdivided(2), None
     for count in range(1, most + 1):
         trial = _with_another_peak(fit, to_beat - count * PEAK_COST)
-        if trial is None or not trial.modes.cost.min() + count * PEAK_COST < cost:
+        if trial is None:
             break
-        fit, cost = trial, float(trial.modes.cost.min()) + count * PEAK_COST
-        poles, weights = fit.models.peaks(fit.modes.latent)
-        found = fit, PoleModel.decaying(poles[fit.best], weights[fit.best, :, None, None]), cost
+        poles, weights = trial.models.peaks(trial.modes.latent)
+        peaks = PoleModel.decaying(poles[trial.best], weights[trial.best, :, None, None])
+        rival = replace(trial.as_candidates(), cost=trial.modes.cost + count * PEAK_COST, poles=peaks)
+        # The rule charges for the sharpest peak alone, so each further one pays here, against the fit without it.
+        if not lowest_cost([rival if heights is None else with_sharpness_cost(rival, probes, heights, 1)]) < cost:
+            break
+        fit, cost, heights = trial, lowest_cost([rival]), rival.heights(probes)[:, trial.best]
+        found = fit, peaks, cost
     return found
 
 
