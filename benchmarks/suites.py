@@ -1,4 +1,4 @@
-"""The three families of problems, and what the scripts that run them share."""
+"""The four families of problems, and what the scripts that run them share."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import as_written
 import many_body
 import numpy as np
 import problems
+import structured
 from numpy.typing import ArrayLike
 from problems import Problem
 
@@ -21,9 +22,9 @@ T = TypeVar("T")
 
 # Errors below this count as equal.
 FLOOR = 1e-4
-SUITES = {"many-body": many_body, "as-written": as_written, "formula": problems}
-# The solver was designed on other seeds: from 1000 on for the first two families, and 100 to 107 for the formulas.
-FIRST_SEED = {"many-body": 0, "as-written": 0, "formula": 1000}
+SUITES = {"many-body": many_body, "as-written": as_written, "structured": structured, "formula": problems}
+# The solver was designed on other seeds: from 1000 on for the first three families, and 100 to 107 for the formulas.
+FIRST_SEED = {"many-body": 0, "as-written": 0, "structured": 0, "formula": 1000}
 
 
 def problem_parser(description: str | None) -> argparse.ArgumentParser:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from .results.lattice import LatticeSpectra
     from .results.loading import load_result
     from .results.many import BlockResult, LatticeResult
+    from .results.peaks import Peak
     from .results.result import Result
     from .solvers.interface import available_solvers, register_solver
     from .workflows.text import solve_text
@@ -57,6 +58,7 @@ __all__ = [
     "MeshLegendre",
     "MeshProduct",
     "MeshReFreq",
+    "Peak",
     "Result",
     "SolverError",
     "TightBinding",
@@ -84,6 +86,7 @@ _HOMES = {
     "io.gf_reader": ["read_gf"],
     "io.gf_writer": ["write_gf"],
     "io.text": ["write_text"],
+    "results.peaks": ["Peak"],
     "results.result": ["Result"],
     "results.many": ["BlockResult", "LatticeResult"],
     "results.loading": ["load_result"],

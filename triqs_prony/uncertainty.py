@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from .core.arrays import Array
-from .core.data import Data
 from .core.model import PoleModel
 from .errors import Failure, InputError, SolverError, warn
 from .parallel import Communicator, check_parallel, is_root, run_tasks, together
 from .results.bands import DEFAULT_LEVEL, spectrum_band
 from .results.fitted import Fitted, Interval, Level, Place, Uncertainty, label_of
-from .solvers.calling import as_posed, problem_of, run_solver, signed_data, signed_model
+from .solvers.calling import as_posed, problem_of, run_solver, signed_model
 from .solvers.interface import Solution, Solver, get_solver
 from .validation import checked_count
 
@@ -141,7 +140,7 @@ def _loss_message(lost: float, place: Place, reason: str, count: int) -> str:
 
 def posterior_models(one: Fitted, seeds: list[int], solver: Solver) -> list[PoleModel]:
     """One model for each seed, at the cost of little more than one fit."""
-    posterior = run_solver(solver, problem_of(_as_solved(one), one.settings), one.settings).posterior
+    posterior = run_solver(solver, problem_of(one.solved, one.settings), one.settings).posterior
     if posterior is None:
         raise SolverError(f"the solver {one.settings.solver!r} no longer offers a posterior; continue the data again")
     return [signed_model(each.model, one.sign) for each in posterior(len(seeds), np.random.default_rng(seeds))]
@@ -149,13 +148,7 @@ def posterior_models(one: Fitted, seeds: list[int], solver: Solver) -> list[Pole
 
 def alternative_model(one: Fitted, seed: int, solver: Solver) -> PoleModel:
     """A model that the data allows as well as it does the best one. The same arguments give the same model."""
-    noisy = problem_of(_as_solved(one), replace(one.settings, symmetric=False)).redrawn(np.random.default_rng(seed))
+    noisy = problem_of(one.solved, replace(one.settings, symmetric=False)).redrawn(np.random.default_rng(seed))
     best = Solution.of(signed_model(one.model, one.sign), diagnostics=one.diagnostics)
     problem = replace(noisy.about(as_posed(noisy.data, one.settings)), best=best)
     return signed_model(run_solver(solver, problem, one.settings).model, one.sign)
-
-
-def _as_solved(one: Fitted) -> Data:
-    """The data as the solver saw it."""
-    data = signed_data(one.data, one.sign)
-    return data.without_zero_frequency() if np.any(one.static_term) else data

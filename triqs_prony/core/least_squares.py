@@ -42,6 +42,9 @@ class Ridge:
 OPTIMALITY_TOLERANCE = 1e-8
 # SciPy's default of three iterations a column is too few for kernels this close to singular.
 ITERATIONS_PER_COLUMN = 30
+# Columns are exchanged until a round gains less than this share of χ², which takes about five of these.
+LEAST_GAIN = 1e-3
+COLUMN_ROUNDS = 40
 
 
 def nonnegative_least_squares(design: Array, target: Array) -> Array:
@@ -50,6 +53,37 @@ def nonnegative_least_squares(design: Array, target: Array) -> Array:
     if x is None:
         x = np.maximum(inequality_least_squares(design, target, np.eye(design.shape[1])), 0)
     return x
+
+
+def fitted_weights(design: Array, target: Array, start: Array | None = None) -> tuple[Array, float]:
+    """The same and its χ², to a share `LEAST_GAIN` of that, for many columns that change smoothly along the row.
+
+    Each round keeps the columns in use, and adds those where χ² falls faster than at their neighbours. That is
+    several times faster than trying all at once. The columns that the weights `start` use are tried first.
+    """
+    from scipy.optimize import nnls
+
+    lengths = np.sqrt(np.einsum("rk,rk->k", design, design)) + np.finfo(float).tiny
+    is_tried = np.arange(len(lengths)) % max(len(lengths) // len(target), 1) == 0 if start is None else start > 0
+    chi2 = np.inf
+    for _ in range(COLUMN_ROUNDS):
+        is_tried[[0, -1]] = True
+        tried = np.flatnonzero(is_tried)
+        columns = design[:, tried] / lengths[tried]
+        try:
+            x = nnls(columns, target, maxiter=ITERATIONS_PER_COLUMN * max(columns.shape))[0]
+        except RuntimeError:
+            x = nonnegative_least_squares(columns, target)
+        residual = target - columns @ x
+        previous, chi2 = chi2, float(residual @ residual)
+        if previous - chi2 <= LEAST_GAIN * chi2:
+            break
+        descent = residual @ design / lengths
+        is_tried[1:-1] = (descent[1:-1] > 0) & (descent[1:-1] >= np.maximum(descent[2:], descent[:-2]))
+        is_tried[tried[x > 0]] = True
+    weights = np.zeros(len(lengths))
+    weights[tried] = x / lengths[tried]
+    return weights, chi2
 
 
 def nearest_in_cone(point: Array, constraints: Array) -> Array:

@@ -51,7 +51,8 @@ def plot_lattice(
     >>> omega = np.pi * np.arange(1, 100, 2) / 10
     >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
     >>> from triqs_prony.plotting import plot_lattice
-    >>> plot_lattice(sigma.on_lattice(TightBinding({(1,): -0.5, (-1,): -0.5})).along("G X"), eta=0.1).savefig("bands.png")
+    >>> spectra = sigma.on_lattice(TightBinding({(1,): -0.5, (-1,): -0.5}))
+    >>> plot_lattice(spectra.along("G X"), eta=0.1).savefig("bands.png")
     """
     check_unit(unit)
     if ax is not None and not isinstance(ax, Axes):

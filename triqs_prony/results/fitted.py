@@ -16,13 +16,16 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.arrays import trace as trace_of
+from ..core.bounds import Allowed
 from ..core.data import Data, beta_of
+from ..core.misfit import compress
 from ..core.model import PoleModel
 from ..errors import ContinuationWarning, Failure, InputError, warn
 from ..inputs.meshes import MeshDLRImFreq, MeshImFreq, MeshReFreq
 from ..inputs.triqs import builtin_mesh, real_frequencies
 from ..parallel import progress
 from ..settings import Settings
+from ..solvers.calling import signed_data
 from ..solvers.interface import Assumption
 from ..validation import checked_eta
 from .bands import band_within_range, level_errors, pointwise_band
@@ -101,6 +104,12 @@ class Fitted:
     band: "Uncertainty | None" = None
     """What `uncertainty` last returned, or None."""
 
+    @property
+    def solved(self) -> Data:
+        """The data as the solver saw it: in TRIQS's sign convention, and without any point that a static term took."""
+        data = signed_data(self.data, self.sign)
+        return data.without_zero_frequency() if np.any(self.static_term) else data
+
     def select(self, matrices: Array, hermitian: bool = False) -> Any:
         """This function's part of matrices (..., n, n). A diagonal element of Hermitian ones is real."""
         if isinstance(self.part, IndexPairs):
@@ -165,8 +174,7 @@ class Uncertainty:
         >>> print(f"{value:.3f} ({lower:.3f} to {upper:.3f})")
         1.000 (1.000 to 1.000)
         """
-        if not (isinstance(low, Real) and isinstance(high, Real) and low < high):
-            raise InputError(f"the energy window is ({low!r}, {high!r}); give two energies, the lower one first")
+        checked_energies(low, high)
         best, eta = self.result.model, checked_eta(eta)
         scale = max(np.abs(best.poles).max(initial=0), self.result.data.omega[1], eta)
         low, high = np.clip([low, high], -OPEN_END * scale, OPEN_END * scale)
@@ -219,7 +227,7 @@ class Uncertainty:
         with np.errstate(all="ignore"):
             for name, each in _estimates(self.result, beta).items():
                 ends = each.interval(members, best, self.level, self.gaussian)
-                found[name] = Interval(*(_shaped(values, part) for values in (each.value, *ends)))
+                found[name] = Interval(*(shaped(values, part) for values in (each.value, *ends)))
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -316,7 +324,7 @@ def chosen_beta(beta: float | None, fit: Fitted) -> float | None:
 def values_of(fit: Fitted, beta: float | None) -> Observables:
     """Each observable by name. What has no meaning, such as a slope on top of a pole, is NaN."""
     with np.errstate(all="ignore"):
-        return {name: _shaped(each.value, fit.part) for name, each in _estimates(fit, beta).items()}
+        return {name: shaped(each.value, fit.part) for name, each in _estimates(fit, beta).items()}
 
 
 def is_off_diagonal(part: Part) -> bool:
@@ -330,7 +338,7 @@ def shape_of_values(target_shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def by_orbital(matrix: Array, part: Part) -> Values:
     """What a part holds of a Hermitian matrix, in the shape of its observables."""
-    return _shaped(_own(matrix, part).real, part)
+    return shaped(_own(matrix, part).real, part)
 
 
 def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
@@ -376,7 +384,8 @@ def _own(matrices: Array, part: Part) -> Array:
     return np.concatenate([(own + partner) / 2, (own - partner) / 2j], axis=-1) if is_off_diagonal(part) else own
 
 
-def _shaped(values: Array, part: Part) -> Values:
+def shaped(values: Array, part: Part) -> Values:
+    """One value for each function of `_own`, in the shape of the observables."""
     if is_off_diagonal(part):
         real, imaginary = np.split(values, 2)
         values = real + 1j * imaginary
@@ -385,9 +394,24 @@ def _shaped(values: Array, part: Part) -> Values:
     return values.copy() if isinstance(part[0], slice) else values.item()
 
 
-# The points at which a user asks for values.
+def orbitals_of(fit: Fitted) -> Array:
+    """The indices of the diagonal elements that a result stands for."""
+    return np.atleast_1d(np.arange(len(fit.static_term))[fit.part[0]])
 
-# Check the points at which a user asks for values.
+
+def allowed_spectra(fit: Fitted, data: Data | None = None) -> list[Allowed]:
+    """For each of its orbitals, the causal spectra that fit the data as the solver saw it, or this `data`."""
+    if fit.settings.signed or is_off_diagonal(fit.part):
+        what = "with signed=True the spectrum" if fit.settings.signed else "an off-diagonal element"
+        raise InputError(
+            f"peaks and bounds follow from a positive spectrum, and {what} may have either sign, so that the data "
+            "bounds no weight; use the band of uncertainty()"
+        )
+    misfit, axes = compress(data or fit.solved, fit.settings.self_energy), np.eye(len(fit.static_term))
+    return [Allowed.of(misfit.along(axes[orbital]), fit.settings.symmetric) for orbital in orbitals_of(fit)]
+
+
+# The points at which a user asks for values.
 
 RealPoints: TypeAlias = ArrayLike | MeshReFreq
 Points: TypeAlias = RealPoints | MeshImFreq | MeshDLRImFreq
@@ -406,6 +430,12 @@ def checked_points(name: str, points: Any, real: bool = False) -> Array:
         kind = "real frequencies, and the broadening as eta" if real else "numbers"
         raise InputError(f"{name} holds {array.dtype} entries; give {kind}")
     return array
+
+
+def checked_energies(low: float, high: float) -> None:
+    """Refuse what is no window of energies. Its ends may be infinite."""
+    if not (isinstance(low, Real) and isinstance(high, Real) and low < high):
+        raise InputError(f"the energy window is ({low!r}, {high!r}); give two energies, the lower one first")
 
 
 def checked_frequencies(given: Any) -> Array:

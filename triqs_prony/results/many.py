@@ -30,6 +30,7 @@ from .fitted import (
     RealPoints,
     Uncertainty,
     checked_points,
+    is_off_diagonal,
     label_of,
     propagated,
     shape_of_values,
@@ -264,6 +265,19 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
         1.000
         """
         return self._layout.observables(self._each(lambda result: result.observables(beta)))
+
+    def peaks(self) -> dict[Any, Any]:
+        """`Result.peaks` as a dict by block or k-point. Blocks that failed, or lie off the diagonal, are left out."""
+        return self._on_diagonal(lambda result: result.peaks())
+
+    def bounds(self, low: float, high: float) -> Any:
+        """`Result.bounds` as a dict by block, or for a k mesh as arrays with k along the first axis."""
+        return self._layout.values(self._on_diagonal(lambda result: result.bounds(low, high)))
+
+    def _on_diagonal(self, function: Callable[[Any], Any]) -> dict[Any, Any]:
+        entries = self._each(lambda result: result)
+        diagonal = [key for key in entries if not any(is_off_diagonal(one.part) for _, one in entries[key]._fitted())]
+        return {key: function(entries[key]) for key in diagonal or entries}
 
     def __call__(self, z: Points) -> AsValues:
         """G at any complex points, as a dict by block.

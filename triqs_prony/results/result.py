@@ -36,6 +36,7 @@ from ..version import RESULT_TAG
 from .bands import DEFAULT_LEVEL
 from .fitted import (
     Fitted,
+    Interval,
     Observables,
     Outcome,
     Place,
@@ -51,6 +52,7 @@ from .fitted import (
 from .grid import Grid, default_eta, default_grid, grid_warnings, hidden_levels
 from .lattice import LatticeSpectra
 from .outline import Outline
+from .peaks import bounds_of, peaks_of
 from .report import report_of, summarized_warnings
 
 if TYPE_CHECKING:
@@ -446,6 +448,20 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         0.269 0.100
         """
         return values_of(self, chosen_beta(beta, self))
+
+    def peaks(self) -> Any:
+        """The peaks that the data demands, as a list of `Peak` in ascending order; see :doc:`peaks`.
+
+        Between any two of them, every causal spectrum that fits has a dip. A matrix gives one list for each orbital.
+        """
+        return peaks_of(self)
+
+    def bounds(self, low: float, high: float) -> Interval:
+        """The fit's weight from `low` to `high`, with the least and the greatest of all causal spectra that fit.
+
+        The ends may be infinite. A matrix gives arrays by orbital. See :doc:`peaks`.
+        """
+        return bounds_of(self, low, high)
 
     def outcomes(self) -> Iterator[tuple[Place, "Result"]]:
         yield (), self
