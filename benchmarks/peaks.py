@@ -79,7 +79,9 @@ def measure(task: Problem, scores: dict[str, list]) -> None:
 def print_row(title: str, scores: dict[str, list]) -> None:
     counts = "".join(f"{f'{sum(scores[name])} of {len(scores[name])}':>13}" for name in ("true", "ripple", "false"))
     held = "".join(f"{np.mean(scores[name]):9.0%}" for name in ("position", "weight", "width", "bounds"))
-    times = "".join(f"{np.median(each):7.2f}{max(each):6.2f}" for each in (scores["seconds"], scores["bounds' seconds"]))
+    times = "".join(
+        f"{np.median(each):7.2f}{max(each):6.2f}" for each in (scores["seconds"], scores["bounds' seconds"])
+    )
     print(f"{title:15}{counts}{held}{times}", flush=True)
 
 

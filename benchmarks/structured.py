@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from many_body import DX, ETA, GridGreen, Model, X, complex_noise, density_of, normalized, sampled, smeared
+from many_body import DX, ETA, GridGreen, X, complex_noise, density_of, holstein, normalized, sampled, smeared
 from numpy.random import Generator
 from problems import WINDOW, Array, Problem
 from scipy.special import expit, voigt_profile
@@ -64,7 +64,9 @@ def superconductor(rng: Generator) -> Array:
     """Coherence peaks at the edges of a gap in a band."""
     z = X + 1j * rng.uniform(0.02, 0.08)
     gap = rng.uniform(0.1, 0.4)
-    return np.abs((z / np.sqrt(z**2 - gap**2)).real) * expit((rng.uniform(1, 2.5) - np.abs(X - rng.normal(0, 0.3))) / 0.2)
+    return np.abs((z / np.sqrt(z**2 - gap**2)).real) * expit(
+        (rng.uniform(1, 2.5) - np.abs(X - rng.normal(0, 0.3))) / 0.2
+    )
 
 
 def fano(rng: Generator) -> Array:
@@ -102,16 +104,51 @@ def precise(rng: Generator) -> Array:
     return (flat_band, edges, multiplet)[rng.integers(3)](rng)
 
 
+def hot_sigma(rng: Generator) -> Array:
+    """The spectrum of a Σ with two humps, and scattering at the Fermi level that no Fermi liquid would have."""
+    humps = (
+        rng.uniform(0.05, 0.25) * hump(side * (at := rng.uniform(0.8, 2.2)), at * rng.uniform(0.25, 0.45))
+        for side in (-1, 1)
+    )
+    return sum(humps) + rng.uniform(0, 0.04) * hump(0, 1)
+
+
+def polaron_sigma(rng: Generator) -> Array:
+    """The spectrum of the Σ of a Holstein model."""
+    return density_of(holstein(int(rng.integers(2**31)))[2])
+
+
 KINDS: dict[str, Callable[[Generator], Array]] = {
     draw.__name__: draw
-    for draw in (multiplet, satellites, edges, cluster, superconductor, fano, flat_band, near_formula, smooth, precise)
-}
+    for draw in (
+        multiplet, satellites, edges, cluster, superconductor, fano, flat_band, near_formula, smooth, precise,
+        hot_sigma, polaron_sigma,
+    )
+}  # fmt: skip
+
+
+def noisy_self_energy(kind: str, density: Array, rng: Generator) -> tuple[GridGreen, Array, Array, Array]:
+    """Σ from Dyson's equation on the Bethe lattice at β of 8 to 40, for a G with a noise of 10⁻⁵ to 5 × 10⁻³."""
+    omega, truth = (2 * np.arange(400) + 1) * np.pi / (8 * 5 ** rng.random()), GridGreen(density * DX, 1.0)
+    zeta, noise = 1j * omega + 1.3 - truth(1j * omega), 1e-5 * 500 ** rng.random()
+    g = 2 / (zeta + np.sqrt(zeta - 1) * np.sqrt(zeta + 1))
+    return (
+        truth,
+        omega,
+        truth(1j * omega) + 1 / g - 1 / (g + noise * complex_noise(rng, g.shape)),
+        noise / np.abs(g) ** 2,
+    )
 
 
 def problem(kind: str, seed: int) -> Problem:
     rng = np.random.default_rng([list(KINDS).index(kind), seed, 11])
-    model: Model = normalized(10 * 10 ** rng.random(), KINDS[kind](rng))
-    line, options = np.linspace(-WINDOW, WINDOW, 1601) + 1j * ETA, {"statistic": "Fermion", "self_energy": False}
+    line, options = (
+        np.linspace(-WINDOW, WINDOW, 1601) + 1j * ETA,
+        {"statistic": "Fermion", "self_energy": "sigma" in kind},
+    )
+    if options["self_energy"]:
+        return Problem(kind, f"{kind}_{seed}", *noisy_self_energy(kind, KINDS[kind](rng), rng), 1.0, options, line)
+    model = normalized(10 * 10 ** rng.random(), KINDS[kind](rng))
     task = Problem(kind, f"{kind}_{seed}", *sampled(model, rng, False), 1.0, options, line)
     if kind != "precise":
         return task

@@ -153,6 +153,8 @@ def test_a_damaged_wannier_file_is_refused(tmp_path, damage, cause):
         (lambda sigma: sigma.on_lattice(random_lattice(3)), "2 × 2, but it is to act on 3"),
         (lambda sigma: sigma.on_lattice(np.arange(8.0).reshape(2, 2, 2)), "not Hermitian"),
         (lambda sigma: TightBinding({(1,): 1.0}), "not Hermitian"),
+        (lambda sigma: sigma.on_lattice({(1,): 1.0, (-1,): 1.0}), "give hoppings as TightBinding"),
+        (lambda sigma: sigma.on_lattice(SQUARE), "give the Hamiltonian of this run"),
         (lambda sigma: sigma.on_lattice(random_lattice(3), orbitals=[1, 3]), "indices from 0 to 2"),
         (lambda sigma: sigma.on_lattice(random_lattice(3), orbitals=[1, 1]), "two self-energies"),
         (lambda sigma: sigma.on_lattice(random_lattice(2), weights=[1, 2]), "weights has shape"),
@@ -309,6 +311,15 @@ def test_a_real_insulator_gives_back_its_g_and_a_wrong_mu_is_noticed(shared_data
     assert sigma.on_lattice(SQUARE, 1.75, n_k=60).compare(green) < 0.01
     with pytest.warns(ContinuationWarning, match="the two routes to the local spectrum disagree"):
         sigma.on_lattice(SQUARE, 2.75, n_k=60).compare(green)
+
+
+def test_a_small_error_of_mu_shows_in_the_electrons():
+    sigma = continued(sigma_gf())
+    z = MESH.values()
+    green = solve(Gf(mesh=MESH, data=noisy(bethe(z - sigma(z)), 1e-3)))
+    assert sigma.on_lattice(mu=0, **BETHE).compare(green) < 0.02
+    with pytest.warns(ContinuationWarning, match="they differ"):
+        sigma.on_lattice(mu=0.1, **BETHE).compare(green)
 
 
 @pytest.mark.parametrize(("u", "j"), [(12, 1.2), (5, 0)])

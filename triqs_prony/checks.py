@@ -252,9 +252,7 @@ def with_weighed_moments(data: Data, settings: Settings) -> tuple[Data, list[Con
 
 
 def _forms_of(given: Array, settings: Settings) -> list[Array]:
-    """The moments as given, and those of a Σ as cthyb 3.3 meant them:
-    it squares the Hartree matrix element by element.
-    """
+    """The moments as given, and those of a Σ as cthyb 3.3 meant them, which squares matrices element by element."""
     if not settings.self_energy or len(given) < 2 or np.allclose(given[0] ** 2, given[0] @ given[0]):
         return [given]
     mended = given.copy()

@@ -6,11 +6,12 @@ import numpy as np
 
 from .checks import EITHER_SIGN
 from .core.arrays import Array, antihermitian_part, from_channels, live_directions, split_channels, trace
+from .core.bounds import Allowed, reach_of
 from .core.causal import PRECISION, causal_fit
 from .core.data import Data
 from .core.misfit import compress
 from .core.model import PoleModel
-from .errors import Concern, InputError
+from .errors import STATIC_OR_DRUDE, Concern, InputError
 from .inputs.coverage import USUAL_WEIGHTS
 from .noise.estimate import FIRST_POINTS, Account
 from .noise.scatter import MAX_TRUST, NOISE_FLOOR, dyson_shape, was_computed
@@ -38,9 +39,6 @@ ASYMMETRY_FACTOR = 5.0
 # A raw self-energy is cut where its noise takes over, so its poles count from this many last frequencies.
 FAR_SHARE = 0.03
 FAR_POLE = 1.2
-# Unless they lie within this many last frequencies, and their signal stands this far above the noise.
-FIXED_REACH = 20.0
-FIXING_PRECISION = 1e4
 
 
 def judge(
@@ -76,7 +74,7 @@ def judge(
         or _first_points(fitted, model, scatter, settings.self_energy)
     )
     if len(model.poles):
-        concerns += _large_noise(fitted, model, measured) + _far_weight(fitted, model, settings, scatter[-1])
+        concerns += _large_noise(fitted, model, measured) + _far_weight(fitted, model, settings)
     elif not concerns:
         concerns += _no_spectrum(fitted, settings.self_energy or skipped > 0)
     return (
@@ -209,26 +207,27 @@ def _large_noise(data: Data, model: PoleModel, measured: slice) -> list[Concern]
     return [Concern(f"the noise is large: {text}, and check that this is imaginary-axis data", share)]
 
 
-def _far_weight(data: Data, model: PoleModel, settings: Settings, last_scatter: float) -> list[Concern]:
-    last, self_energy = 1j * data.omega[-1], settings.self_energy
-    far = np.abs(model.poles.real) > (FAR_POLE if self_energy else 1) * data.omega[-1]
+def _far_weight(data: Data, model: PoleModel, settings: Settings) -> list[Concern]:
+    """Poles past the last frequency are a fault if causality leaves their weight open."""
+    last, self_energy = data.omega[-1], settings.self_energy
+    far = np.abs(model.poles.real) > (FAR_POLE if self_energy else 1) * last
     if not far.any():
         return []
     beyond = PoleModel.decaying(model.poles[far], model.residues[far])
-    signal = np.linalg.norm(beyond(last)) / np.linalg.norm(model(last) - model.constant)
-    cancels = settings.signed or data.statistic == "Boson"
-    weight = 0 if cancels else abs(beyond.pole_weights().sum()) / abs(model.pole_weights().sum())
-    # Precise data does fix weight some way past its end, as it does a core level in GW.
-    precision = np.linalg.norm(beyond(last)) / last_scatter
-    remote = np.abs(beyond.poles.real) > FIXED_REACH * data.omega[-1]
-    unfixed = np.linalg.norm(PoleModel.decaying(beyond.poles[remote], beyond.residues[remote])(last))
-    is_fixed = precision > FIXING_PRECISION and unfixed < FAR_SHARE * np.linalg.norm(model(last) - model.constant)
-    if max(signal, weight) < FAR_SHARE or is_fixed:
+    share = float(np.linalg.norm(beyond(1j * last)) / np.linalg.norm(model(1j * last) - model.constant))
+    if not settings.signed:
+        allowed = Allowed.of(compress(data, self_energy).traced()).within(reach_of(model, data.omega))
+        lower, upper = allowed.including(np.array([-last, last])).bounds(lambda x: 1.0 * (np.abs(x) > last))
+        is_heavy = max(share, abs(beyond.pole_weights().sum()) / np.abs(model.pole_weights()).sum()) > FAR_SHARE
+        share = (
+            (upper - lower) / (allowed.best[0][np.abs(allowed.points) <= last].sum() + upper) * (lower > 0 or is_heavy)
+        )
+    if not share > FAR_SHARE:
         return []
     remedy = "" if self_energy else ", or for a self-energy set self_energy=True (--self-energy)"
     remedy = f"give more frequencies, or measure for longer if noise drowns them{remedy}"
-    text = f"weight lies beyond the last usable frequency, {data.omega[-1]:.4g}; {remedy}"
-    return [Concern(f"the spectrum reaches past the data: {text}", float(max(signal, weight)))]
+    text = f"the data leaves open how much weight lies beyond the last usable frequency, {last:.4g}; {remedy}"
+    return [Concern(f"the spectrum reaches past the data: {text}", share)]
 
 
 def _outliers(data: Data, model: PoleModel, points: Array) -> list[Concern]:
@@ -350,6 +349,7 @@ def static_concerns(data: Data, model: PoleModel, static: Array, lead: float) ->
     share, taken = (fixed + max(peak, 0)) / total, "a static term" if lead > 0 else "a peak"
     text = (
         f"{share:.0%} of χ(0) lies closer to ω = 0 than the data resolves, and was taken for {taken}; "
-        "do not trust A(ω)/ω near zero, or measure with less noise or at a lower temperature"
+        "if nothing is conserved or degenerate there, set static=False (--no-static), and else static=True; "
+        "until then do not trust A(ω)/ω near zero"
     )
-    return [Concern(f"a static term cannot be told from a Drude peak: {text}", share)]
+    return [Concern(f"{STATIC_OR_DRUDE}: {text}", share)]

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+# A kind of warning that the intervals take into account.
+STATIC_OR_DRUDE = "a static term cannot be told from a Drude peak"
+
 
 class InputError(ValueError):
     """The input cannot be continued. The message names the cause and the remedy."""

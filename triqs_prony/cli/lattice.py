@@ -121,8 +121,10 @@ def _result(args: argparse.Namespace, file: str, key: str | None, self_energy: b
 
 
 def _report(spectra: Any, green: Any) -> None:
+    import numpy as np
+
     from ..results.fitted import Interval
-    from ..results.tables import name_of, with_error
+    from ..results.tables import name_of, number, with_error
 
     def counts(member: Any) -> dict[Any, Any]:
         found = member.electrons()
@@ -132,14 +134,19 @@ def _report(spectra: Any, green: Any) -> None:
         f"lattice: {spectra.points.hamiltonian.shape[1]} orbitals on {len(spectra.k)} k-points, mu = {spectra.mu:.6g}"
     )
     if spectra.beta is not None:
-        exact = {name: Interval(each, each, each) for name, each in counts(spectra).items()}
-        found = spectra.band.propagate(counts) if spectra.band else exact
-        print(f"filling: {with_error(found.pop('total'))}" + ", for one spin" * (None in found))
-        for name, ends in found.items():
-            cells = (with_error(Interval(*each)) for each in zip(*ends, strict=True))
+        found = spectra.band.propagate(counts) if spectra.band else counts(spectra)
+        total = found.pop("total")
+        print(
+            f"filling: {with_error(total) if spectra.band else number(total, 4)}" + ", for one spin" * (None in found)
+        )
+        for name, own in found.items():
+            rows = np.transpose(own)
+            cells = (with_error(Interval(*each)) if spectra.band else number(each, 4) for each in rows)
             print(f"  {'' if name is None else name_of(name) + ' '}by orbital: {', '.join(cells)}")
     if green is not None:
-        print(f"check:   {spectra.compare(green):.1%} of the local weight lies between the bands from Sigma and from G")
+        print(
+            f"check:   {spectra.compare(green):.1%} of the local weight differs between Sigma and G beyond their errors"
+        )
 
 
 def _figure(cuts: dict[str, Any], green: Any, **keywords: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, SolverError
@@ -103,6 +104,36 @@ def add_band_options(parser: argparse.ArgumentParser) -> None:
     """Add --uncertainty and its seed."""
     parser.add_argument("--uncertainty", action="store_true", help="add a 90%% band, and errors in the report")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of that band (default: 0)")
+
+
+def add_bounds_option(parser: argparse.ArgumentParser) -> None:
+    """Add --bounds."""
+    parser.add_argument(
+        "--bounds",
+        type=float,
+        nargs=2,
+        action="append",
+        metavar=("LO", "HI"),
+        help="print the least and the greatest weight in this window that causality allows; may be repeated",
+    )
+
+
+def check_bounds(args: argparse.Namespace) -> None:
+    """Refuse, before any fit, bounds that could not be given."""
+    from ..results.fitted import checked_energies
+
+    for window in args.bounds or ():
+        checked_energies(*window)
+        if getattr(args, "signed", False):
+            raise InputError("--bounds follow from a positive spectrum, which --signed gives up; leave one of them out")
+
+
+def print_bounds(args: argparse.Namespace, results: Mapping[str, Any]) -> None:
+    """The table of --bounds for each named result."""
+    from ..results.report import bounds_text
+
+    for name, result in results.items() if args.bounds else ():
+        print("\n" + f"{name}:\n" * (len(results) > 1) + bounds_text(list(result.outcomes()), args.bounds))
 
 
 def add_force_option(parser: argparse.ArgumentParser) -> None:

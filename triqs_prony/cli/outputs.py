@@ -1,4 +1,4 @@
-"""What `run` and `show` write_outputs: an archive, plain columns and a picture, for one result or several."""
+"""What `run` and `show` write: an archive, plain columns and a picture, for one result or several."""
 
 import argparse
 import os
@@ -98,7 +98,7 @@ def _check_archive(args: argparse.Namespace, archive: str, keys: list[str]) -> N
     from ..io.archive import check_writable, open_archive
 
     if Path(archive).suffix.lower() in MISLEADING_SUFFIXES:
-        raise InputError(f"-o cannot write_outputs {archive}; end it in .h5 or .dat, and use --plot for a picture")
+        raise InputError(f"-o cannot write {archive}; end it in .h5 or .dat, and use --plot for a picture")
     for outer, inner in permutations(keys, 2):
         if f"{inner}/".startswith(f"{outer}/"):
             raise InputError(

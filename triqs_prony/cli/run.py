@@ -10,14 +10,17 @@ from ..errors import InputError, SolverError, naming
 from .options import (
     TEXT_OPTIONS,
     add_band_options,
+    add_bounds_option,
     add_file_and_keys,
     add_grid_options,
     add_knowledge_options,
     add_solver_options,
     add_text_options,
+    check_bounds,
     equivalent_option,
     file_and_keys,
     grid_keywords,
+    print_bounds,
     raise_for_failures,
     refuse_text_options,
     settings_keywords,
@@ -45,6 +48,7 @@ def add_run(subparsers: Any) -> None:
         "--ignore-errors", action="store_true", help="estimate the noise from the values, though INPUT holds errors"
     )
     add_band_options(parser)
+    add_bounds_option(parser)
     add_solver_options(parser)
     add_knowledge_options(parser)
     add_grid_options(parser)
@@ -66,6 +70,7 @@ def _run_command(args: argparse.Namespace) -> int:
     on_root(args.comm, lambda: _check_before_fitting(args, plan))
     results, problems = _solve_all(args, plan)
     problems += map(SolverError, job.finish(results, is_named=len(plan) > 1))
+    on_root(args.comm, lambda: print_bounds(args, results))
     if writes_nothing(args):
         print("nothing was written; -o OUT.h5 saves the result, and --plot FILE draws it")
     else:
@@ -104,6 +109,7 @@ def _check_before_fitting(args: argparse.Namespace, plan: Mapping[str, Keys]) ->
     from ..io.archive import check_readable
 
     equivalent_option(args)
+    check_bounds(args)
     check_readable(args.input)
     check_outputs(args, args.input, plan)
     if len(plan) > 1 and not _holds_text(args.input):

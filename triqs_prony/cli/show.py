@@ -5,7 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError
-from .options import add_file_and_keys, add_grid_options, file_and_keys, grid_keywords
+from .options import (
+    add_bounds_option,
+    add_file_and_keys,
+    add_grid_options,
+    check_bounds,
+    file_and_keys,
+    grid_keywords,
+    print_bounds,
+)
 from .outputs import Keys, add_output_options, check_outputs, planned_keys, write_outputs, writes_nothing
 
 
@@ -21,6 +29,7 @@ def add_show(subparsers: Any) -> None:
     add_file_and_keys(parser, "ARCHIVE", "an archive with saved results", key_help)
     add_output_options(parser)
     parser.add_argument("--text", metavar="FILE", help="write the spectrum as plain columns")
+    add_bounds_option(parser)
     add_grid_options(parser)
     parser.set_defaults(handler=_show_command)
 
@@ -40,6 +49,7 @@ def _show(args: argparse.Namespace) -> None:
 
     archive, wanted = file_and_keys(args)
     check_grid(**grid_keywords(args))
+    check_bounds(args)
     keys = _chosen(archive, wanted)
     names = _names(keys)
     # A result that is written again keeps its keys, so that a Σ does not land on those of a G.
@@ -56,6 +66,7 @@ def _show(args: argparse.Namespace) -> None:
         for result in results.values():
             _settle_on_grid(result)
     print(reports_of(results, len(plan) > 1, with_warnings=True))
+    print_bounds(args, results)
     if not writes_nothing(args):
         write_outputs(args, results, plan)
 

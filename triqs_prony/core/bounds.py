@@ -15,6 +15,7 @@ from .arrays import Array, exceeds_noise
 from .causal import GRID_STEP, PRECISION, fit_best_levels
 from .least_squares import fitted_weights
 from .misfit import Misfit, spanning_grid
+from .model import PoleModel
 
 # Three standard deviations of one number.
 ALLOWED_RISE = 9.0
@@ -25,6 +26,10 @@ BOUND_STEPS = 40
 FIRST_AIM = 30.0
 # An extreme spectrum is a few sharp levels, so the grid is refined around them this many times.
 BOUND_REFINEMENTS = 2
+# Where weight at any distance would make a bound endless, it may lie this many times as far out as the fit's poles.
+REACH_MARGIN = 4.0
+# A boson's pole within this share of the first frequency is a static term by another name.
+STATIC_RANGE = 0.03
 # What a unit of the density B at each position adds to the quantity that is bounded.
 Functional = Callable[[Array], Array]
 
@@ -105,6 +110,12 @@ class Allowed:
             previous, own = own.points, own.including(np.clip(finer, self.points[0], self.points[-1]))
             weights = np.interp(own.points, previous, weights) * np.isin(own.points, used)
         return found
+
+
+def reach_of(model: PoleModel, omega: Array) -> float:
+    """How far out weight is allowed for: to the last frequency, and well past any pole beyond it."""
+    farthest = float(np.abs(model.poles.real).max(initial=0))
+    return REACH_MARGIN * farthest if farthest > omega[-1] else float(omega[-1])
 
 
 @dataclass

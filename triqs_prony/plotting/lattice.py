@@ -15,12 +15,14 @@ from ..results.shells import checked_orbitals, trace_band
 from ..validation import Window
 from .curves import DASHES, check_unit
 from .maps import Route, color_scale, draw_map, merged_rows
-from .real_axis import BAND_ALPHA, FAINT, view_of
+from .real_axis import BAND_ALPHA, BAND_HEADROOM, FAINT, view_of
 
 # A column of a journal is about this wide, in inches.
 PANEL_SIZE = (4.6, 3.6)
 # More curves than this hide the total.
 MOST_ORBITAL_CURVES = 8
+# A(k, 0) below this many times the mean of A(k, ω) over the whole window is no Fermi surface.
+FAINTEST_SURFACE = 0.5
 
 
 def plot_lattice(
@@ -59,7 +61,7 @@ def plot_lattice(
         raise InputError(f"ax is {ax!r}; give one Axes. To write a file, call spectra.plot().savefig(name)")
     (mesh, eta), points = spectra.default_grid(window, n_w, eta), spectra.points
     chosen, omega = checked_orbitals(orbitals, points.hamiltonian.shape[1]), mesh.values()
-    axes = ax or pyplot.figure(figsize=PANEL_SIZE, layout="constrained").add_subplot()
+    axes = ax or pyplot.figure(figsize=PANEL_SIZE, layout="compressed").add_subplot()
     energy, per_energy = (f" ({unit})", f" (1/{unit})") if unit else ("", "")
 
     def total(member: Any, at: Any) -> Array:
@@ -70,8 +72,14 @@ def plot_lattice(
         scale: dict[str, Any] = {"cmap": "magma", "rasterized": True, "shading": "gouraud"} | (
             {} if "norm" in style else {"vmin": 0}
         )
+        # In an insulator the brightest point is a faint tail, which must not look like a Fermi surface.
+        floor = FAINTEST_SURFACE * len(spectra.channels) / np.ptp(omega)
+        if values.max() < floor and not {"norm", "vmax"} & set(style):
+            scale["vmax"] = floor
+            axes.text(0.5, 0.5, "no Fermi surface", color="white", ha="center", transform=axes.transAxes)
         image = axes.pcolormesh(*places.transpose(2, 0, 1), values, **scale | style)
         axes.set(xlabel=r"$k_1$ ($\pi/a$)", ylabel=r"$k_2$ ($\pi/a$)", aspect="equal")
+        axes.locator_params(nbins=5)
         axes.figure.colorbar(image, ax=axes, label=r"$A(k, 0)$" + per_energy)
     elif points.distances is not None:
         route = Route(np.arange(len(points.distances)), points.distances, list(points.ticks))
@@ -89,7 +97,9 @@ def plot_lattice(
         if green is not None:
             _draw_green(axes, spectra, green, omega, eta)
         view = view_of(omega, np.array([axes.lines[-1].get_ydata()])) if window is None else (omega[0], omega[-1])
-        axes.set(xlabel=r"$\omega$" + energy, ylabel=r"$A(\omega)$" + per_energy, xlim=view, ylim=(0, None))
+        summed = ", all blocks" * (len(spectra.channels) > 1)
+        top = min(axes.get_ylim()[1], BAND_HEADROOM * total(spectra, omega).max())
+        axes.set(xlabel=r"$\omega$" + energy, ylabel=r"$A(\omega)$" + per_energy + summed, xlim=view, ylim=(0, top))
         axes.axvline(0, **FAINT)
         if len(axes.get_legend_handles_labels()[0]) > 1:
             axes.legend(frameon=False, fontsize="small")
@@ -108,7 +118,7 @@ def _draw_local(ax: Axes, spectra: Any, omega: Array, eta: float, chosen: Array,
             linewidth=1,
             label=f"orbital {index}",
         )
-    line: dict[str, Any] = {"color": "C0", "linewidth": 1.6, "label": r"from $\Sigma$"} | normalize_kwargs(
+    line: dict[str, Any] = {"color": "C0", "linewidth": 1.6, "label": r"total, from $\Sigma$"} | normalize_kwargs(
         style, Line2D
     )
     ax.plot(omega, orbitals.sum(axis=1), **line)

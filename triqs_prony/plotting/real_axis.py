@@ -10,10 +10,14 @@ from matplotlib.lines import Line2D
 
 from ..core.arrays import Array
 from ..core.model import PoleModel
+from ..results.fitted import orbitals_of
+from ..results.peaks import has_peaks, peaks_by_orbital
 from .curves import DASHES, MOST_CURVES, Labels, Trace
 
 FAINT: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
 BAND_ALPHA = 0.25
+# The peaks of more curves than this are not marked.
+MOST_MARKED = 6
 # The default view leaves out this share of the weight on each side, unless it reaches the second share of the peak.
 HIDDEN_SHARE = 0.01
 VISIBLE_HEIGHT = 0.02
@@ -86,6 +90,36 @@ def _draw_curves(
             ax.fill_between(
                 omega, *np.where(sign * np.array(band) < 0, 0, band), color=curve.color, alpha=BAND_ALPHA, linewidth=0
             )
+    for curve in curves if is_spectrum and len(curves) <= MOST_MARKED else ():
+        if has_peaks(curve.result) and len(curve.elements) == 1:
+            _mark_peaks(ax, curve, omega, quantity(curve.model))
+
+
+def _mark_peaks(ax: Axes, curve: Trace, omega: Array, heights: Array) -> None:
+    """A dot on each proved peak, and a ring on each dip that the curve shows but the data does not prove."""
+    peaks = peaks_by_orbital(curve.result)[list(orbitals_of(curve.result)).index(curve.elements[0][0])]
+    kinds: dict[str, tuple[list[float], dict[str, Any]]] = {
+        "proved peak": ([peak.position.value for peak in peaks], {"color": curve.color, "s": 30}),
+        "unproved dip": (
+            [dip.position for peak in peaks for dip in peak.unproved],
+            {"facecolors": "white", "edgecolors": curve.color, "s": 90},
+        ),
+    }
+    for label, (positions, style) in kinds.items():
+        if shown := [each for each in positions if omega[0] <= each <= omega[-1]]:
+            is_new = label not in ax.get_legend_handles_labels()[1]
+            ax.scatter(shown, np.interp(shown, omega, heights), zorder=4, label=label if is_new else None, **style)
+            for at in shown if label == "unproved dip" else ():
+                ax.text(
+                    at,
+                    np.interp(at, omega, heights),
+                    "?",
+                    ha="center",
+                    va="center_baseline",
+                    size=7,
+                    zorder=5,
+                    clip_on=True,
+                )
 
 
 def finish_curves(ax: Axes, view: tuple[float, float], singular: Array) -> None:

@@ -13,14 +13,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit, ndtri
 
 from ..core.arrays import Array
 from ..core.arrays import trace as trace_of
-from ..core.bounds import Allowed
+from ..core.bounds import STATIC_RANGE, Allowed, reach_of
+from ..core.causal import PRECISION
 from ..core.data import Data, beta_of
 from ..core.misfit import compress
 from ..core.model import PoleModel
-from ..errors import ContinuationWarning, Failure, InputError, warn
+from ..errors import STATIC_OR_DRUDE, ContinuationWarning, Failure, InputError, kind_of, warn
 from ..inputs.meshes import MeshDLRImFreq, MeshImFreq, MeshReFreq
 from ..inputs.triqs import builtin_mesh, real_frequencies
 from ..parallel import progress
@@ -278,9 +280,15 @@ def propagated(function: Callable[[Callable[[Fitted], PoleModel]], Any], fits: S
     def interval(best: Any, values: list[Any]) -> Any:
         if isinstance(best, Mapping):
             return {key: interval(best[key], [each[key] for each in values]) for key in best}
-        if np.asarray(best).dtype.kind not in "iufcb" or any(np.shape(each) != np.shape(best) for each in values):
+        try:
+            is_array = np.array([best, *values]).dtype.kind in "iufcb"
+        except ValueError:
+            is_array = False
+        if not is_array:
             raise InputError(
-                f"the function gave a {type(best).__name__}; let it give numbers of the same shape for each member"
+                f"the function gave a {type(best).__name__} that is no array of numbers with one shape for all "
+                f"members; "
+                "give several quantities as a dict"
             )
         return Interval(
             best, *band_within_range(np.array(values) + 0.0, np.asarray(best) + 0.0, first.level, first.gaussian)
@@ -346,19 +354,51 @@ def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
     best, data = _own_model(fit.model, part), fit.data
     first, noise = float(data.omega[data.omega > 0][0]), _first_error(data)
     is_signed = settings.signed or is_off_diagonal(part)
+    constant = {"constant": Estimate(_constant(best), _constant)} if settings.self_energy else {}
     if data.statistic == "Boson":
-        estimates = boson_estimates(best, _own(fit.static_term, part).real, fit.sign, first, noise)
-        return unbounded(estimates) if is_signed else estimates
+        static = _own(fit.static_term, part).real
+        estimates = boson_estimates(best, static, fit.sign, first, noise) | constant
+        return unbounded(estimates) if is_signed else _with_open_static(fit, estimates)
     is_thermal = beta is not None and beta < np.inf
     first = np.pi / beta if beta and is_thermal else first
     if is_signed and settings.self_energy:
-        return signed_self_energy_estimates(best, first)
+        return signed_self_energy_estimates(best, first) | constant
     if is_signed:
         return signed_green_estimates(best, first, beta)
     if settings.self_energy:
-        return self_energy_estimates(best, first, noise, is_thermal)
+        return self_energy_estimates(best, first, noise, is_thermal) | constant
     near_zero = level_estimates if fit.assumption == "levels" else continuum_estimates
-    return {"occupation": occupation_estimate(best, beta), **near_zero(best, first)}
+    occupation = replace(occupation_estimate(best, beta), also=lambda _, level: _occupation_bounds(fit, beta, level))
+    return {"occupation": occupation, **near_zero(best, first)}
+
+
+def _constant(model: PoleModel) -> Array:
+    return model.constant.diagonal().real
+
+
+def _occupation_bounds(fit: Fitted, beta: Any, level: float) -> Array:
+    """Faint tails and far levels, which no member has, count in the occupation. Causality bounds them."""
+    reach, rise = reach_of(fit.model, fit.data.omega), ndtri((1 + level) / 2) ** 2
+    allowed = (each.within(reach).including(np.array([-1, 1]) * PRECISION * reach) for each in allowed_spectra(fit))
+    return np.transpose([each.bounds(lambda x: expit(-beta * x), rise) for each in allowed])
+
+
+def _with_open_static(fit: Fitted, estimates: dict[str, Estimate]) -> dict[str, Estimate]:
+    """A static term may hold all that causality allows so close to zero, whichever reading the fit chose."""
+    if fit.settings.static is False or fit.data.omega[0] > 0:
+        return estimates
+    near = STATIC_RANGE * fit.data.omega[1]
+
+    def static_bounds(_: Sequence[PoleModel], level: float) -> Array:
+        points, rise = near * np.array([-1, 0, 1]), ndtri((1 + level) / 2) ** 2
+        allowed = (each.including(points) for each in allowed_spectra(fit, signed_data(fit.data, fit.sign)))
+        return -fit.sign * np.transpose([each.bounds(lambda x: 1.0 * (np.abs(x) < near), rise) for each in allowed])
+
+    changed = {"static": replace(estimates["static"], also=static_bounds)}
+    if any(kind_of(doubt) == STATIC_OR_DRUDE for doubt in fit.doubts):
+        anything = np.outer([0, np.inf], np.ones(len(orbitals_of(fit))))
+        changed["a_over_omega"] = replace(estimates["a_over_omega"], also=lambda *_: anything)
+    return estimates | changed
 
 
 def _first_error(data: Data) -> float:

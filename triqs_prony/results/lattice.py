@@ -2,6 +2,7 @@
 
 import math
 import re
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -21,7 +22,7 @@ from ..inputs.triqs import make_product
 from ..io.atomic import PathLike, check_free, replacing
 from ..uncertainty import with_bands
 from ..validation import Window, check_output_size, checked_eta, checked_window
-from .fitted import SCALAR, Fitted, Interval, Outcome, checked_points, chosen_beta, propagated, successes
+from .fitted import SCALAR, Fitted, Interval, Outcome, checked_points, chosen_beta, propagated, successes, values_of
 from .grid import check_grid
 from .shells import (
     Channel,
@@ -42,7 +43,7 @@ from .tables import name_of
 # The sums over two halves of a k mesh may differ by this share. The whole sum is then good to a few percent.
 COARSE_MESH = 0.25
 # Two routes to the local spectrum are compared at these shares of its width as the broadening, on so many points.
-# They disagree if this share of the weight lies between their bands.
+# They disagree if this share of the weight lies between their bands, or an orbital differs by as many electrons.
 COMPARISON_ETAS = (0.01, 0.06)
 COMPARISON_POINTS = 301
 DISAGREEMENT = 0.02
@@ -70,7 +71,7 @@ class LatticeSpectra:
     ) -> "LatticeSpectra":  # fmt: skip
         """From the functions of a result and the arguments of `on_lattice`."""
         if not isinstance(mu, Real) or not np.isfinite(mu):
-            raise InputError(f"mu is {mu!r}; give the chemical potential as a number")
+            raise InputError(f"mu is {reprlib.repr(mu)}; give the chemical potential as a number, and weights by name")
         blocks, channels = local_blocks(outcomes), {}
         first = hamiltonian_of(next(iter(h.values())) if isinstance(h, Mapping) and h else h, n_k)
         size = first[0].hamiltonian.shape[1]
@@ -226,7 +227,7 @@ class LatticeSpectra:
     def compare(self, green: Any) -> float:
         """Hold the local spectrum against the continued G of the same run, and warn if their bands do not meet.
 
-        :returns: the largest share of a block's weight that lies between the two bands.
+        :returns: the largest share of a block's weight by which the two differ beyond their error bands.
 
         >>> import numpy as np
         >>> from triqs_prony import solve_arrays
@@ -246,12 +247,33 @@ class LatticeSpectra:
         worst = np.unravel_index(between.sum(axis=2).argmax(), between.shape[:2])
         if (share := float(between[worst].sum())) > DISAGREEMENT:
             where = "" if names[worst[1]] is None else f" in block {names[worst[1]]!r}"
+            found = (
+                f"by {share:.0%} of the weight{where} beyond their errors, "
+                f"most near ω = {omega[between[worst].argmax()]:.3g}"
+            )
+        else:
+            found = self._other_filling(direct)
+        if found:
             warn(
-                f"the two routes to the local spectrum disagree: {share:.0%} of the weight{where} lies between "
-                f"their bands, most of it near ω = {omega[between[worst].argmax()]:.3g}; check mu, the double "
-                "counting, the Hamiltonian, and that the run has converged"
+                f"the two routes to the local spectrum disagree: they differ {found}; check mu, the double counting, "
+                "the Hamiltonian, and that the run has converged"
             )
         return share
+
+    def _other_filling(self, direct: dict[Any, Fitted]) -> str:
+        """A small error of μ hides within the bands, but not in the number of electrons."""
+        if self.beta is None:
+            return ""
+        electrons = self.electrons()
+        for channel, shell in ((name, shell) for name, each in self.channels.items() for shell in each.shells):
+            if shell.name in direct:
+                ours, theirs = (
+                    electrons[channel][shell.orbitals[0]],
+                    values_of(direct[shell.name], self.beta)["occupation"],
+                )
+                if np.abs(ours - theirs).max() > DISAGREEMENT:
+                    return f"in their electrons, {ours.sum():.3f} from Σ and {np.sum(theirs):.3f} from G"
+        return ""
 
     def default_grid(
         self, window: Window | None = None, n_w: int | None = None, eta: float | None = None

@@ -23,6 +23,10 @@ class Estimate:
     error: Array | float = 0.0
     """A further standard error, which the members do not show."""
     limits: tuple[float, float] = (-np.inf, np.inf)
+    centre: Array | None = None
+    """What the members vary around, if that is another estimate than `value`."""
+    also: Callable[[Sequence[PoleModel], float], Array] | None = None
+    """From the members and the probability to values (K, n) that the interval must hold too."""
 
     @property
     def value(self) -> Array:
@@ -42,8 +46,12 @@ class Estimate:
                 members, best, lambda model: np.nan_to_num(probe(model) - central), level, gaussian
             )
         further = ndtri((1 + level) / 2) * self.error
-        lower = np.maximum(self.value - np.hypot(below, further), self.limits[0])
-        upper = np.minimum(self.value + np.hypot(above, further), self.limits[1])
+        centre = self.value if self.centre is None else self.centre
+        held = [centre - np.hypot(below, further), centre + np.hypot(above, further), self.value]
+        held += list(self.also(members, level)) if self.also else []
+        lower, upper = np.where(
+            np.isnan(self.value), np.nan, np.clip([np.fmin.reduce(held), np.fmax.reduce(held)], *self.limits)
+        )
         return lower, upper
 
 
@@ -88,6 +96,8 @@ def weight_up_to(model: PoleModel, energies: Array) -> Array:
 EDGE_SHARE = 0.01
 # There is a gap if A around zero is below this share of its mean out to where the next share has gathered.
 GAP_DEPTH = 0.1
+# Up to this share the fit has a dip that may be a gap, which is then given as zero, with an interval.
+DOUBTFUL_DEPTH = 0.6
 BAND_SHARE = 0.1
 # An edge is bracketed on so many points, and the bracket is then divided as finely so many times more.
 SEARCH_POINTS = 32
@@ -118,12 +128,20 @@ def height_estimate(best: PoleModel, first: float) -> Estimate:
 def continuum_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
     """`first` is πT, or else the lowest frequency."""
     lower, upper = (partial(_edge, side=side, first=first) for side in (-1, 1))
-    has_gap = _has_gap(best, first)
-    edges = np.where(has_gap, [lower(best), upper(best)] if has_gap.any() else np.zeros((2, 1)), np.nan)
+    depth = _depth_at_zero(best, first)
+
+    def closed(members: Sequence[PoleModel], level: float) -> Array:
+        is_open = np.mean([_depth_at_zero(member, first) < GAP_DEPTH for member in members], axis=0)
+        return np.where(is_open < (1 + level) / 2, 0, np.nan)[None]
+
+    def edge_estimate(edge: Callable[[PoleModel], Array], limits: tuple[float, float]) -> Estimate:
+        own = np.where(depth < DOUBTFUL_DEPTH, edge(best) if (depth < DOUBTFUL_DEPTH).any() else 0, np.nan)
+        return Estimate(own * (depth < GAP_DEPTH) + 0, edge, GREEN_ROUNDING * own, limits, own, closed)
+
     return {
         "a_0": height_estimate(best, first),
-        "gap_lower": Estimate(edges[0], lower, GREEN_ROUNDING * edges[0], (-np.inf, 0)),
-        "gap_upper": Estimate(edges[1], upper, GREEN_ROUNDING * edges[1], (0, np.inf)),
+        "gap_lower": edge_estimate(lower, (-np.inf, 0)),
+        "gap_upper": edge_estimate(upper, (0, np.inf)),
     }
 
 
@@ -138,17 +156,15 @@ def _weight_below_zero(model: PoleModel) -> Array:
     return -weight_up_to(model, np.full(len(model.constant), -far))
 
 
-def _has_gap(model: PoleModel, first: float) -> Array:
-    """A is averaged over ±T, so that a sharp level at the Fermi energy closes the gap."""
+def _depth_at_zero(model: PoleModel, first: float) -> Array:
+    """A over its mean in the adjoining bands. It is averaged over ±T, so that a sharp level at zero closes the gap."""
     temperature = first / np.pi
     below, above = weight_up_to(model, np.outer([-1, 1], np.full(len(model.constant), temperature)))
     distances = np.abs([_edge(model, side, first, BAND_SHARE) for side in (-1, 1)])  # a full orbital has only one
     mean_height = (
         BAND_SHARE * orbital_weights(model) * np.isfinite(distances).sum(axis=0) / np.nansum(distances, axis=0)
     )
-    return (above - below) / (2 * temperature) < GAP_DEPTH * np.minimum(
-        mean_height, orbital_weights(model) * BAND_SHARE / temperature
-    )
+    return (above - below) / 2 / np.minimum(mean_height * temperature, orbital_weights(model) * BAND_SHARE)
 
 
 def _edge(model: PoleModel, side: int, first: float, share: float = EDGE_SHARE) -> Array:
@@ -174,6 +190,7 @@ def _edge(model: PoleModel, side: int, first: float, share: float = EDGE_SHARE) 
 # The slope of a fit at ω = 0 is an extrapolation. In a clean Fermi liquid the first Matsubara point gives it better,
 # since the terms in ω² and (πT)² cancel there (Chubukov and Maslov's first-Matsubara-frequency rule). Any other
 # scattering spoils that rule. So it is followed where the fit departs from it by no more than the fit's own error.
+# Agreement does not prove the rule, so the intervals always hold all that the fit's own slope and rate allow.
 
 # The fit's slope, times πT, may be off by this share of the scattering rate and this many times the noise.
 SLOPE_DOUBT = 0.5
@@ -182,8 +199,8 @@ NOISE_DOUBT = 10.0
 HANDOVER_POWER = 8
 # Fits that agree on the Matsubara points trade slope for rate: a unit of slope costs this many πT.
 RATE_PER_SLOPE = 0.45
-# The rule's standard error, in units of rate / πT, is the first number plus the second times Z rate / πT.
-RULE_ERROR = (0.08, 0.6)
+# The rate is about this many πT times as uncertain as the slope.
+RATE_ERROR = 0.8
 # Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
 SIGMA_PROBE = 0.5
 # Their values at zero are extrapolated from further up, since the tangent brings the ripples back.
@@ -214,28 +231,31 @@ def self_energy_estimates(best: PoleModel, first: float, noise: float, is_therma
 
     z = 1 / (1 + fitted_slope + trust * excess)
     rate = fitted_rate - RATE_PER_SLOPE * np.clip(first * trust * excess, -fitted_rate, fitted_rate)
-    rule_error = (RULE_ERROR[0] + RULE_ERROR[1] * z * rate / first) * rate / first
-    slope_error = np.sqrt(trust * rule_error**2 + trust * (1 - trust) * excess**2)
-    height = SIGMA_PROBE * first
 
     def slope_of(model: PoleModel) -> Array:
-        return -trust * value_at(model, first).imag / first - (1 - trust) * derivative_at(model, height).real
+        return (derivative_at(best, SIGMA_PROBE * first) - derivative_at(model, SIGMA_PROBE * first)).real
+
+    def z_of(model: PoleModel) -> Array:
+        return 1 / (1 + np.maximum(fitted_slope + slope_of(model), 0))
+
+    def by_rule(members: Sequence[PoleModel], level: float) -> Array:
+        return 1 / (1 / z + trust * ndtri((1 + level) / 2) * noise / first * np.c_[[-1, 1]])
 
     return {
-        "z": Estimate(
-            np.where(is_liquid, z, np.nan), lambda model: -(z**2) * slope_of(model), z**2 * slope_error, (0, 1)
-        ),
+        "z": Estimate(np.where(is_liquid, z, np.nan), z_of, 0, (0, 1), z_of(best), by_rule),
         "scattering_rate": Estimate(
             np.where(diverges, np.nan, rate),
-            lambda model: -extrapolated_to_zero(model, TANGENT_HEIGHT * first).imag,
-            RATE_PER_SLOPE * first * np.nan_to_num(slope_error),
+            lambda model: -RATE_ERROR * first * slope_of(model),
+            noise,
             (0, np.inf),
+            fitted_rate,
         ),
         "re_sigma_0": Estimate(
             np.where(diverges, np.nan, (at_zero + best.constant.diagonal()).real),
             lambda model: extrapolated_to_zero(model, TANGENT_HEIGHT * first).real,
         ),
         "fermi_liquid": Estimate(is_liquid),
+        "z_from_first_point": Estimate(trust > 1 / 2),
     }
 
 
@@ -276,6 +296,7 @@ def boson_estimates(best: PoleModel, static: Array, sign: int, first: float, noi
         # A static term takes up whatever the poles leave of the n = 0 point, so the sum has that point's error.
         "chi_0": Estimate(total, error=noise) if static.any() else Estimate(total, at_zero),
         "a_over_omega": Estimate(slope(best, 0), slope, BOSON_ROUNDING * slope(best, 0), (0, np.inf)),
+        "static": Estimate(static, (lambda model: -at_zero(model)) if static.any() else None, noise * static.any()),
     }
 
 

@@ -19,7 +19,7 @@ from ..core.causal import PRECISION
 from ..core.least_squares import fitted_weights
 from ..core.misfit import compress
 from ..core.model import PoleModel
-from .fitted import Fitted, Interval, allowed_spectra, checked_energies, orbitals_of, shaped
+from .fitted import Fitted, Interval, allowed_spectra, checked_energies, is_off_diagonal, orbitals_of, shaped
 from .observables import weight_up_to
 
 # The fit draws a dip where it falls this share below the maxima on both sides, and each holds this share of the weight.
@@ -73,6 +73,11 @@ def peaks_of(fit: Fitted) -> Any:
     """`Result.peaks`."""
     found = peaks_by_orbital(fit)
     return found if isinstance(fit.part[0], slice) else found[0]
+
+
+def has_peaks(fit: Fitted) -> bool:
+    """Whether its report and its picture show peaks: with a band, and if its spectrum must be positive."""
+    return fit.band is not None and not (fit.settings.signed or is_off_diagonal(fit.part))
 
 
 def peaks_by_orbital(fit: Fitted) -> list[list[Peak]]:

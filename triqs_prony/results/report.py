@@ -15,8 +15,20 @@ from ..errors import Failure, kind_of, severity_of
 from ..inputs.containers import Source
 from ..inputs.meshes import MeshReFreq
 from ..settings import Settings
-from .fitted import Fitted, Outcome, Place, Success, label_of, successes
-from .tables import MOST_ITEMS, Rows, is_summarized, levels_table, name_of, observables_table, span, with_error
+from .fitted import Fitted, Outcome, Place, Success, label_of, successes, values_of
+from .peaks import has_peaks
+from .tables import (
+    MOST_ITEMS,
+    Rows,
+    bounds_table,
+    is_summarized,
+    levels_table,
+    name_of,
+    observables_table,
+    peaks_table,
+    span,
+    with_error,
+)
 
 # Sentences are wrapped to the width of a wide terminal.
 REPORT_WIDTH = 110
@@ -71,9 +83,17 @@ def report_of(outcomes: Sequence[Outcome], settings: Settings, source: Source | 
     if not (items := successes(outcomes)):
         return Report([], [], [("fit", "nothing could be continued")], problems)
     distinct = list({one.model: (place, one) for place, one in reversed(items)}.values())[::-1]
-    tables = [observables_table(items), [] if is_summarized(items) else levels_table(distinct)]
+    tables = [observables_table(items)]
+    if not is_summarized(items):
+        shared = {(one.model, repr(one.part)): (place, one) for place, one in reversed(items)}
+        tables += [levels_table(distinct), peaks_table(list(shared.values())[::-1])]
     before, after = notes_on_input(outcomes, items, settings, source), notes_on_result(outcomes, items)
     return Report(before, [table for table in tables if table], after, problems)
+
+
+def bounds_text(outcomes: Sequence[Outcome], windows: Sequence[Sequence[float]]) -> str:
+    """What --bounds prints."""
+    return "\n".join(_aligned(bounds_table(successes(outcomes), windows)))
 
 
 def grid_line(mesh: MeshReFreq, eta: float) -> str:
@@ -111,7 +131,7 @@ def notes_on_input(
 
 
 def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> list[Note]:
-    notes: list[Note] = []
+    notes = list(_source_of_z(items))
     banded = [(place, one) for place, one in items if one.band is not None]
     if banded and not is_summarized(items):
         notes += _band_notes(banded)
@@ -252,6 +272,16 @@ def _assumed(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
         yield f"at most {settings.max_poles} poles"
 
 
+def _source_of_z(items: Sequence[Success]) -> Iterator[Note]:
+    distinct = {(one.model, repr(one.part)): one for _, one in items if one.settings.self_energy}
+    found = [each for one in distinct.values() if "z" in (each := values_of(one, beta_of(one.data)))]
+    by_rule = [flag for each in found for flag in np.ravel(each["z_from_first_point"])[~np.isnan(np.ravel(each["z"]))]]
+    rule, slope = "the first Matsubara point, since the fit's slope agrees with it", "the slope of the fit"
+    if by_rule:
+        mixed = f"the first Matsubara point for {sum(by_rule)} of the {len(by_rule)} values, and else from {slope}"
+        yield "Z", "from " + (rule if all(by_rule) else mixed if any(by_rule) else slope)
+
+
 def _band_notes(items: Sequence[Success]) -> Iterator[Note]:
     bands = [one.band for _, one in items if one.band is not None]
     first, widths = bands[0], []
@@ -263,6 +293,11 @@ def _band_notes(items: Sequence[Success]) -> Iterator[Note]:
         f"fit as well; the spectrum's band is typically +- {span(widths) if any(widths) else 'under 1'}% of its height"
         + f" at eta = {first.eta:.2g}" * bool(first.eta)
     )  # fmt: skip
+    if any(has_peaks(one) for _, one in items):
+        yield "peaks", (
+            "every causal spectrum that fits has a dip between two proved peaks; an unproved dip would need the noise "
+            "to fall by the factor given"
+        )  # fmt: skip
     low, high = first.omega.min(), first.omega.max()
     cancels = first.result.data.statistic == "Boson" and low < 0 < high
     if low < high and not (first.result.settings.self_energy or cancels):

@@ -3,10 +3,12 @@
 G(k, z) = (z + μ - H(k) - Σ(z) + Σ_dc)⁻¹,   where Σ acts on the correlated orbitals only.
 """
 
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -93,10 +95,7 @@ class Channel:
         return np.transpose(sum(weights[:, part] @ green for part, green in self.green(z, mu, matrices)), (2, 3, 0, 1))
 
     def occupations(self, mu: float, beta: float) -> Array:
-        """By Ozaki's poles of the Fermi function (Phys. Rev.
-
-        B 75, 035123 (2007)), which need G on the imaginary axis only.
-        """
+        """By Ozaki's poles of the Fermi function (Phys. Rev. B 75, 035123), which need only imaginary z."""
         reach = self.reach + abs(mu)
         beta = min(beta, COLDEST / reach)
         index = np.arange(1, 2 * int(2 * np.sqrt(beta * reach) + 10))
@@ -185,7 +184,7 @@ def shells_by_channel(
             what = "Σ" if name is None else f"block {name!r} of Σ"
             raise InputError(
                 f"{what} is {count} × {count}, but it is to act on {len(places)} orbitals of the Hamiltonian; "
-                "say with orbitals (--orbitals) which ones it belongs to"
+                + ("give the Hamiltonian of this run" if size < count else "say with orbitals (--orbitals) which ones")
             )
         shift = checked_numbers("double_counting", entry_for("double_counting", double_counting, name))
         shift = np.diag(shift * np.ones(count)) if shift.shape in ((), (count,)) else shift
@@ -211,7 +210,7 @@ def shells_by_channel(
 
 
 def spin_of(name: Any) -> str | None:
-    """ "up" or "down" if the name of a block says so, and else None."""
+    """The spin that the name of a block holds, as "up" or "down"; else None."""
     found = SPIN_NAME.search(str(name))
     return found and ("up" if found[1].lower() == "up" else "down")
 
@@ -254,6 +253,11 @@ def hamiltonian_of(h: Any, n_k: Any) -> tuple[KPoints, TightBinding | None]:
         return h.on_mesh(n_k), h
     if n_k is not None:
         raise InputError("n_k chooses the mesh of a TightBinding, and this Hamiltonian has its k-points; leave it out")
+    if isinstance(h, (str, os.PathLike, Number)):
+        raise InputError(
+            f"the Hamiltonian holds {h!r}; give hoppings as TightBinding(hoppings), and a file as "
+            "TightBinding.from_wannier90(path)"
+        )
     if not is_gf(h):
         return KPoints(checked_hamiltonian(h)), None
     if not isinstance(zone := builtin_mesh(h.mesh), MeshBrZone):

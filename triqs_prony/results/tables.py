@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..core.data import beta_of
-from .fitted import Fitted, Interval, Place, Success, by_orbital, values_of
+from .fitted import Fitted, Interval, Place, Success, by_orbital, is_off_diagonal, values_of
+from .peaks import MOST_NOISE_FACTOR, bounds_of, has_peaks, peaks_by_orbital
 
 # Rows of cells, of which the first holds the headings.
 Rows: TypeAlias = list[list[str]]
@@ -82,15 +83,51 @@ def levels_table(items: Sequence[Success]) -> Rows:
     return _table(rows) if 0 < len(rows) <= MOST_ROWS else []
 
 
+def peaks_table(items: Sequence[Success]) -> Rows:
+    """The peaks of the functions that have a band and a positive spectrum."""
+    rows = []
+    for place, one in items:
+        found = peaks_by_orbital(one) if has_peaks(one) else []
+        for orbital, peak in ((orbital, peak) for orbital, peaks in enumerate(found) for peak in peaks):
+            row = {kind: name_of(key) for kind, key in place} | ({"orbital": str(orbital)} if len(found) > 1 else {})
+            row |= {"proved peak at": as_range(peak.position), "its weight": as_range(as_shown(peak.weight, one))}
+            dips = ", ".join(
+                f"at {dip.position:.2g} (noise / {factor_text(dip.noise_factor)})" for dip in peak.unproved
+            )
+            rows.append(row | {"its width": as_range(peak.width, 2), "unproved dips": dips or "none"})
+    return _table(rows) if rows else []
+
+
+def bounds_table(items: Sequence[Success], windows: Sequence[Sequence[float]]) -> Rows:
+    """The weight in each window, with what causality allows."""
+    rows = []
+    for place, one in [each for each in items if not is_off_diagonal(each[1].part)] or items:
+        for low, high in windows:
+            found = np.array(bounds_of(one, low, high)).reshape(3, -1).T
+            for orbital, ends in enumerate(found):
+                row = {kind: name_of(key) for kind, key in place} | (
+                    {"orbital": str(orbital)} if len(found) > 1 else {}
+                )
+                weight = as_range(as_shown(Interval(*ends), one), 4)
+                rows.append(row | {"window": f"{low:g} to {high:g}", "weight, and its causal bounds": weight})
+    return _table(rows)
+
+
+def as_shown(weight: Interval, one: Fitted) -> Interval:
+    """A susceptibility's weights are those of Im χ / π."""
+    return weight if one.sign == 1 else Interval(-weight.value, -weight.upper, -weight.lower)
+
+
+def factor_text(factor: float) -> str:
+    """A factor on the noise, which is known to about one digit."""
+    return f"{float(f'{factor:.2g}'):g}" if factor < math.inf else f"over {MOST_NOISE_FACTOR:g}"
+
+
 def _numbers(one: Fitted) -> dict[str, Any]:
     """Each in the shape of the observables."""
     settings = one.settings
     found = values_of(one, beta_of(one.data))
-    if settings.self_energy:
-        found["constant"] = by_orbital(one.model.constant, one.part)
-    if one.data.statistic == "Boson":
-        found["static"] = by_orbital(one.static_term, one.part)
-    elif not settings.self_energy:
+    if one.data.statistic == "Fermion" and not settings.self_energy:
         found["weight"] = by_orbital(one.model.total_weight(), one.part)
     shape = np.shape(by_orbital(one.static_term, one.part))
     noise = one.data.point_error or one.diagnostics.get("noise", np.nan)
@@ -170,12 +207,20 @@ def with_error(interval: Interval) -> str:
     """The value, and the distance to the farther end of its interval, to two digits."""
     value, lower, upper = (complex(each) for each in interval)  # type: ignore[arg-type]
     error = max(abs(upper - value), abs(value - lower), FINEST_ERROR * abs(value))
+    if error == math.inf or (error > 0 and lower * upper == 0 and not value.imag):  # +- would cross the limit
+        return as_range(interval)
     if not 0 < error < math.inf:
         return number(value)
     decimals = max(1 - math.floor(math.log10(error)), 0)
     form = ".1e" if max(abs(value), error) < 1e-4 else f".{decimals}f"
     imaginary = f"{value.imag:+{form}}i" * (abs(value.imag) > error)
     return f"{round(value.real, decimals) + 0:{form}}{imaginary} +- {error:{form}}"
+
+
+def as_range(interval: Interval, digits: int = 3) -> str:
+    """The value, and both ends of its interval."""
+    value, lower, upper = (number(complex(each).real, digits) for each in interval)  # type: ignore[arg-type]
+    return f"{value} ({lower} to {upper})"
 
 
 def span(values: Iterable[float], digits: int = 3) -> str:

@@ -113,9 +113,6 @@ TEXTURES = ((3, 2, 5), (3, 2, 15), (1.3, 2, 45), (1.3, 2, 1.5), (3, 0.3, 1.5), (
 # A few separate, narrow peaks need a short length and an exponential link.
 SEPARATE_PEAKS = ((KNEES[-1], 0.5, 8, 2), (KNEES[-1], 0.5, 8, 4))
 PRIORS = np.array([*((knee, *texture) for knee, texture in product(KNEES, TEXTURES)), *SEPARATE_PEAKS])
-# For bands: the size of that ripple relative to the largest density, and its length in spreads. These set the coverage.
-RIPPLE = 0.16
-RIPPLE_LENGTH = 0.2
 # A direction is silent when it moves by less than this much noise, though each Gaussian took this share of the weight.
 SILENT_ROW = 0.1
 TAIL_WEIGHT = 1e-4
@@ -233,23 +230,14 @@ class ContinuumFit:
         return (peak_values(self.models.basis.shapes, z) @ self.weights.T)[:, None]
 
     def deviations(self, which: Array, rng: Generator) -> Array:
-        """For each index, a draw (D, K + 3L) of the change of the weights, to first order, and of the peaks.
-
-        No prior is the true one, so each gets a ripple added that only the data holds back.
-        """
-        models, latent, count = self.models, self.modes.latent[which], self.weights.shape[1]
+        """For each index, a draw (D, K + 3L) of the change of the weights, to first order, and of the peaks."""
+        models, latent = self.models, self.modes.latent[which]
         steps, jacobians, slopes = np.empty_like(latent), models.jacobian(latent, which), models.slopes(latent, which)
-        ripple = RIPPLE**2 * models.basis.correlation(KNEES[-1], RIPPLE_LENGTH)
         for index, first in zip(*np.unique(which, return_index=True), strict=True):
-            units = np.append(slopes[first], np.ones(latent.shape[1] - count))
-            covariance, densities = (
-                models.covariance[index] * np.outer(units, units),
-                self.weights[index] / models.basis.steps,
+            steps[which == index] = posterior_draws(
+                jacobians[first], models.covariance[index], np.sum(which == index), rng
             )
-            envelope = np.sqrt(densities * densities.max()) * models.basis.steps
-            covariance[:count, :count] += ripple * np.outer(envelope, envelope)
-            jacobian = np.hstack([models.design, jacobians[first, :, count:]])
-            steps[which == index] = posterior_draws(jacobian, covariance, int(np.sum(which == index)), rng)
+        steps[:, : slopes.shape[1]] *= slopes
         return steps
 
     def draw(self, which: Array, rng: Generator) -> Draws:

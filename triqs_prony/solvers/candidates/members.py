@@ -6,9 +6,14 @@ positive spectrum that gives the same data. That is written in functions which a
     A_j(ω) ∝ Π_k 1 / |ω - p_k|²,   for a few neighbouring poles p_k on a line below the axis,
 
 so that any sum of them with positive weights is exactly causal.
+
+No prior is the true one, and all are smooth. So each draw first gets ripples that are too fine for the data to see.
+They are as strong as the finest structure that the data does see nearby: a spectrum with edges or multiplets at the
+limit of resolution probably has more beyond it, and one that is smooth there has not.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -32,6 +37,15 @@ FAINTEST_SPREAD = 0.01
 # Newton's method ends when a member's data differs from its draw's by this χ² a row, or after so many steps.
 MEMBER_CHI2 = 0.05
 MEMBER_STEPS = 60
+# The poles are this share of the distance apart that would resolve the fit, which leaves room for the ripples.
+MEMBER_SPACING = 0.75
+# Lengths along the axis count the numbers that the data fixes there, if the spectrum may vary by this share.
+RESOLVED_SHARE = 0.2
+# Structure is fine below the first such length, and is averaged over the second. Ripples have the third.
+FINE, NEARBY, RIPPLE_LENGTH = 0.3, 2.0, 0.1
+# Their size is this many times that of the fine structure, plus this share of the spectrum. These set the coverage.
+RIPPLE_GAIN = 2.2
+LEAST_RIPPLE = 0.06
 
 
 def drawn_solutions(misfit: Misfit, candidates: Sequence[Candidates], count: int, rng: Generator) -> list[Solution]:
@@ -40,14 +54,15 @@ def drawn_solutions(misfit: Misfit, candidates: Sequence[Candidates], count: int
     for source, draws in draws_by_weight(candidates, count, rng):
         parts = [] if draws.poles is None else [draws.poles]
         if draws.smooth is not None:
-            parts.append((shared_poles if misfit.signed else _positive_poles)(misfit, draws.smooth, source.points))
+            as_poles = shared_poles if misfit.signed else partial(_positive_poles, rng=rng)
+            parts.append(as_poles(misfit, draws.smooth, source.points))
         models += [Solution.of(PoleModel.sum_of(terms)) for terms in zip(*parts, strict=True)]
     return models
 
 
-def _positive_poles(misfit: Misfit, functions: Functions, x: Array) -> list[PoleModel]:
+def _positive_poles(misfit: Misfit, functions: Functions, x: Array, rng: Generator) -> list[PoleModel]:
     """The causal model that is nearest to each of D functions from z (M,) to (M, n², D), within the real points x."""
-    x = graded_points(sample_contour(lambda z: functions(z).mean(axis=2), x, misfit.z[0].imag)[0].real, 1.0)
+    x = graded_points(sample_contour(lambda z: functions(z).mean(axis=2), x, misfit.z[0].imag)[0].real, MEMBER_SPACING)
     steps = np.gradient(x)
     poles, line = x - 1j * DEPTH * steps, x + 1j * steps / 2
     residues = _bumps(poles)
@@ -57,11 +72,35 @@ def _positive_poles(misfit: Misfit, functions: Functions, x: Array) -> list[Pole
     data = predicted_data(misfit, lambda z: functions(z).reshape(len(z), -1)).reshape(len(design), *heights.shape[1:])
 
     sizes = np.linalg.norm(free.mean(axis=0), axis=1) / misfit.size
+    free = free + _ripples(free, design, sliding_window_view(steps, NEIGHBOURS_JOINED).mean(axis=1), rng)
     units = np.sqrt(free.var(axis=0).mean(axis=1)) + LEAST_SPREAD * sizes
     units += FAINTEST_SPREAD * units.max()
     weights = units[:, None] * _nearest_positive_fit(design * units, data.transpose(2, 0, 1), free / units[:, None])
     members = from_channels(residues.real @ weights) + 1j * from_channels(residues.imag @ weights)
     return [PoleModel.decaying(poles[used := each.any(axis=(1, 2))], each[used]) for each in members]
+
+
+def _ripples(weights: Array, design: Array, steps: Array, rng: Generator) -> Array:
+    """For weights (D, J, n²) that are `steps` apart. What the data would see of the ripples is taken out later."""
+    diagonal = np.maximum(weights.mean(axis=0)[:, :: round(weights.shape[2] ** 0.5) + 1], np.finfo(float).tiny ** 0.25)
+    mean = diagonal.mean(axis=1)
+    _, singular, modes = np.linalg.svd(RESOLVED_SHARE * design * np.sqrt(mean * mean.sum()), full_matrices=False)
+    fixed = singular**2 / (1 + singular**2) @ modes**2 + np.finfo(float).eps
+    place = np.cumsum(fixed) - fixed / 2
+
+    def kernel(length: float) -> Array:
+        return np.exp(-(((place[:, None] - place) / length) ** 2) / 2)
+
+    def smoothed(values: Array, length: float) -> Array:
+        return kernel(length) * fixed @ values / (kernel(length) @ fixed)[:, None]
+
+    density = diagonal / steps[:, None]
+    roughness = np.sqrt(smoothed((density - smoothed(density, FINE)) ** 2, NEARBY) / smoothed(density**2, NEARBY))
+    roots = np.sqrt((RIPPLE_GAIN * roughness + LEAST_RIPPLE) * np.sqrt(density * smoothed(density, 1)) * steps[:, None])
+    mixing = kernel(RIPPLE_LENGTH) / np.linalg.norm(kernel(RIPPLE_LENGTH), axis=1, keepdims=True)
+    return (roots[:, :, None] * roots[:, None, :]).reshape(weights.shape[1:]) * (
+        mixing @ rng.normal(size=weights.shape)
+    )
 
 
 def _bumps(poles: Array) -> Array:

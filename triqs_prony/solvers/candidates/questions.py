@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Array, from_channels
+from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
 from ...core.model import PoleModel
@@ -22,8 +23,6 @@ from .rule import Candidates, lowest_cost, weighted_mean
 STATIC_COST = 8.0
 # A static term of the wrong sign is a fault of the data. It is assumed only where no spectrum comes near.
 WRONG_SIGN_COST = 50.0
-# A pole within this share of the first frequency is a static term by another name.
-STATIC_RANGE = 0.03
 
 
 def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> float:
