@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_gfs import band_energies, block_gf, lattice_gf, result_of
 from scipy.special import expit
-from spectra import gaussians, matsubara, noisy, poles, projectors, semicircles, trusted, unitary
+from spectra import gaussians, matsubara, noisy, poles, projectors, semicircles, solved, trusted, unitary
 
-from triqs_prony import ContinuationWarning, InputError, load_result, read_gf, solve, solve_times
+from triqs_prony import Bins, ContinuationWarning, InputError, load_result, read_gf, solve, solve_times
 
 BETA = 40.0
 OMEGA, NU, X = matsubara(BETA, 200), matsubara(BETA, 100, "Boson"), np.linspace(-8, 8, 3200)
@@ -161,3 +161,36 @@ def test_real_two_band_runs(shared_data, name, is_metal):
     first = np.mean([block.data[len(block.data) // 2].imag for _, block in sigma]) / (np.pi / sigma.mesh.beta)
     assert found["fermi_liquid"] == is_metal
     np.testing.assert_allclose(found["z"], 1 / (1 - first) if is_metal else np.nan, rtol=0.05)
+
+
+def test_noisier_data_never_narrows_z_around_the_bias_of_the_first_point():
+    x, omega = np.linspace(-6, 6, 2401), matsubara(10, 200)
+    density = 0.1 * np.exp(-(((x + 0.8) / 0.55) ** 2)) + 0.5 * np.exp(-(((x - 2) / 1.2) ** 2)) + 0.02 * np.exp(-(x**2))
+    right, sigma = 1 / (1 + density @ np.real(1 / (x + 0.02j) ** 2) * 0.005), poles(x, density * 0.005)(1j * omega)
+    green, widths = semicircles([0], [1], [1])(1j * omega + 0.3 - sigma), []
+    for noise in (1e-5, 3e-4, 5e-3):
+        result = solved(omega, sigma + 1 / green - 1 / noisy(green, noise), self_energy=True)
+        found = result.uncertainty([0.0], 0.1).observables()
+        assert found["z"].lower < right < found["z"].upper and found["constant"].lower < 0 < found["constant"].upper
+        widths.append(found["z"].upper - found["z"].lower)
+        assert ("first Matsubara point" in result.report()) == found["z_from_first_point"].value
+    assert widths == sorted(widths)
+
+
+def test_levels_past_the_data_leave_the_occupation_open():
+    omega = matsubara(2000, 1025)
+    green = poles([-30, -3, -1, 0.9, 2.5, 60], [0.1, 0.2, 0.2, 0.2, 0.2, 0.1])
+    result = solved(omega, noisy(green(1j * omega), 1e-5), solver="molecule")
+    _, lower, upper = result.uncertainty([0.0], 0.1, members=20).observables()["occupation"]
+    assert lower < 0.5 < upper and any(each.startswith("the spectrum reaches past") for each in result.warnings)
+
+
+def test_doubtful_gaps_and_static_terms_of_a_real_run_get_intervals(shared_data):
+    run = np.load(shared_data / "bins" / "alf_hubbard.npz")
+    for k in (7, 13):
+        gap = solve_times(run["tau"], Bins(-np.abs(run["green"][..., k]) / 2), beta=5.0).uncertainty().observables()
+        assert gap["gap_upper"].lower == 0 <= gap["gap_upper"].value < gap["gap_upper"].upper < 1
+    with pytest.warns(ContinuationWarning, match="static=False"):
+        spin = solve_times(run["tau"], Bins(run["spin"][..., 15]), beta=5.0, statistic="Boson")
+    found = spin.uncertainty().observables()
+    assert found["static"].lower == 0 and 0.8 < found["static"].upper / found["chi_0"].value < 1

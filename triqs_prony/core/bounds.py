@@ -113,9 +113,10 @@ class Allowed:
 
 
 def reach_of(model: PoleModel, omega: Array) -> float:
-    """How far out weight is allowed for: to the last frequency, and well past any pole beyond it."""
+    """How far out weight is allowed for: well past the poles, but past the last frequency only if one of them is."""
     farthest = float(np.abs(model.poles.real).max(initial=0))
-    return REACH_MARGIN * farthest if farthest > omega[-1] else float(omega[-1])
+    reach = REACH_MARGIN * max(farthest, float(np.abs(model.poles).min(initial=omega[-1])), float(omega[1]))
+    return reach if farthest > omega[-1] else min(reach, float(omega[-1]))
 
 
 @dataclass

@@ -98,7 +98,7 @@ def _draw_curves(
 def _mark_peaks(ax: Axes, curve: Trace, omega: Array, heights: Array) -> None:
     """A dot on each proved peak, and a ring on each dip that the curve shows but the data does not prove."""
     peaks = peaks_by_orbital(curve.result)[list(orbitals_of(curve.result)).index(curve.elements[0][0])]
-    kinds: dict[str, tuple[list[float], dict[str, Any]]] = {
+    kinds: dict[str, tuple[list[Any], dict[str, Any]]] = {
         "proved peak": ([peak.position.value for peak in peaks], {"color": curve.color, "s": 30}),
         "unproved dip": (
             [dip.position for peak in peaks for dip in peak.unproved],

@@ -267,11 +267,27 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
         return self._layout.observables(self._each(lambda result: result.observables(beta)))
 
     def peaks(self) -> dict[Any, Any]:
-        """`Result.peaks` as a dict by block or k-point. Blocks that failed, or lie off the diagonal, are left out."""
+        """`Result.peaks` as a dict by block or k-point. Blocks that failed, or lie off the diagonal, are left out.
+
+        >>> from triqs_prony import BlockGf, Gf, MeshImFreq, solve
+        >>> mesh = MeshImFreq(10.0, "Fermion", 50)
+        >>> blocks = [Gf(mesh=mesh, data=1 / (mesh.values() - level)) for level in (-1, 1)]
+        >>> result = solve(BlockGf(name_list=["up", "down"], block_list=blocks), "molecule")
+        >>> print(f"{result.peaks()['up'][0].position.value:.3f}")
+        -1.000
+        """
         return self._on_diagonal(lambda result: result.peaks())
 
     def bounds(self, low: float, high: float) -> Any:
-        """`Result.bounds` as a dict by block, or for a k mesh as arrays with k along the first axis."""
+        """`Result.bounds` as a dict by block, or for a k mesh as arrays with k along the first axis.
+
+        >>> from triqs_prony import BlockGf, Gf, MeshImFreq, solve
+        >>> mesh = MeshImFreq(10.0, "Fermion", 50)
+        >>> blocks = [Gf(mesh=mesh, data=1 / (mesh.values() - level)) for level in (-1, 1)]
+        >>> result = solve(BlockGf(name_list=["up", "down"], block_list=blocks), "molecule")
+        >>> print(f"{result.bounds(-2, 0)['up'].lower:.3f}")
+        1.000
+        """
         return self._layout.values(self._on_diagonal(lambda result: result.bounds(low, high)))
 
     def _on_diagonal(self, function: Callable[[Any], Any]) -> dict[Any, Any]:

@@ -98,6 +98,8 @@ EDGE_SHARE = 0.01
 GAP_DEPTH = 0.1
 # Up to this share the fit has a dip that may be a gap, which is then given as zero, with an interval.
 DOUBTFUL_DEPTH = 0.6
+# The interval starts from zero if the members reach this share. Their ripples alone can double it.
+CLOSED_DEPTH = 0.25
 BAND_SHARE = 0.1
 # An edge is bracketed on so many points, and the bracket is then divided as finely so many times more.
 SEARCH_POINTS = 32
@@ -131,7 +133,7 @@ def continuum_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
     depth = _depth_at_zero(best, first)
 
     def closed(members: Sequence[PoleModel], level: float) -> Array:
-        is_open = np.mean([_depth_at_zero(member, first) < GAP_DEPTH for member in members], axis=0)
+        is_open = np.mean([_depth_at_zero(member, first) < CLOSED_DEPTH for member in members], axis=0)
         return np.where(is_open < (1 + level) / 2, 0, np.nan)[None]
 
     def edge_estimate(edge: Callable[[PoleModel], Array], limits: tuple[float, float]) -> Estimate:
@@ -200,7 +202,7 @@ HANDOVER_POWER = 8
 # Fits that agree on the Matsubara points trade slope for rate: a unit of slope costs this many πT.
 RATE_PER_SLOPE = 0.45
 # The rate is about this many πT times as uncertain as the slope.
-RATE_ERROR = 0.8
+RATE_ERROR = 0.9
 # Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
 SIGMA_PROBE = 0.5
 # Their values at zero are extrapolated from further up, since the tangent brings the ripples back.
@@ -232,24 +234,21 @@ def self_energy_estimates(best: PoleModel, first: float, noise: float, is_therma
     z = 1 / (1 + fitted_slope + trust * excess)
     rate = fitted_rate - RATE_PER_SLOPE * np.clip(first * trust * excess, -fitted_rate, fitted_rate)
 
-    def slope_of(model: PoleModel) -> Array:
-        return (derivative_at(best, SIGMA_PROBE * first) - derivative_at(model, SIGMA_PROBE * first)).real
+    def slope_error(members: Sequence[PoleModel], level: float) -> Array:
+        """To both sides alike, shape (2, n): positivity skews the members away from a gap that the truth may have."""
+        slopes = np.array([derivative_at(each, SIGMA_PROBE * first).real for each in (best, *members)])
+        spread = np.hypot(np.sqrt(np.mean((slopes[1:] - slopes[0]) ** 2, axis=0)), noise / first)
+        return ndtri((1 + level) / 2) * spread * np.c_[[-1, 1]]
 
-    def z_of(model: PoleModel) -> Array:
-        return 1 / (1 + np.maximum(fitted_slope + slope_of(model), 0))
+    def z_range(members: Sequence[PoleModel], level: float) -> Array:
+        return 1 / (1 + np.maximum(fitted_slope + slope_error(members, level), 0))
 
-    def by_rule(members: Sequence[PoleModel], level: float) -> Array:
-        return 1 / (1 / z + trust * ndtri((1 + level) / 2) * noise / first * np.c_[[-1, 1]])
+    def rate_range(members: Sequence[PoleModel], level: float) -> Array:
+        return fitted_rate + RATE_ERROR * first * slope_error(members, level)
 
     return {
-        "z": Estimate(np.where(is_liquid, z, np.nan), z_of, 0, (0, 1), z_of(best), by_rule),
-        "scattering_rate": Estimate(
-            np.where(diverges, np.nan, rate),
-            lambda model: -RATE_ERROR * first * slope_of(model),
-            noise,
-            (0, np.inf),
-            fitted_rate,
-        ),
+        "z": Estimate(np.where(is_liquid, z, np.nan), limits=(0, 1), also=z_range),
+        "scattering_rate": Estimate(np.where(diverges, np.nan, rate), limits=(0, np.inf), also=rate_range),
         "re_sigma_0": Estimate(
             np.where(diverges, np.nan, (at_zero + best.constant.diagonal()).real),
             lambda model: extrapolated_to_zero(model, TANGENT_HEIGHT * first).real,

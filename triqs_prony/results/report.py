@@ -16,7 +16,7 @@ from ..inputs.containers import Source
 from ..inputs.meshes import MeshReFreq
 from ..settings import Settings
 from .fitted import Fitted, Outcome, Place, Success, label_of, successes, values_of
-from .peaks import has_peaks
+from .peaks import has_peaks, peaks_by_orbital
 from .tables import (
     MOST_ITEMS,
     Rows,
@@ -293,7 +293,7 @@ def _band_notes(items: Sequence[Success]) -> Iterator[Note]:
         f"fit as well; the spectrum's band is typically +- {span(widths) if any(widths) else 'under 1'}% of its height"
         + f" at eta = {first.eta:.2g}" * bool(first.eta)
     )  # fmt: skip
-    if any(has_peaks(one) for _, one in items):
+    if any(has_peaks(one) and any(peaks_by_orbital(one)) for _, one in items):
         yield "peaks", (
             "every causal spectrum that fits has a dip between two proved peaks; an unproved dip would need the noise "
             "to fall by the factor given"

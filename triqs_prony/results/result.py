@@ -453,6 +453,13 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         """The peaks that the data demands, as a list of `Peak` in ascending order; see :doc:`peaks`.
 
         Between any two of them, every causal spectrum that fits has a dip. A matrix gives one list for each orbital.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 0.3 / (1j * omega + 1) + 0.7 / (1j * omega - 0.5), solver="molecule")
+        >>> print([(round(peak.position.value, 3), round(peak.weight.value, 3)) for peak in result.peaks()])
+        [(-1.0, 0.3), (0.5, 0.7)]
         """
         return peaks_of(self)
 
@@ -460,6 +467,13 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         """The fit's weight from `low` to `high`, with the least and the greatest of all causal spectra that fit.
 
         The ends may be infinite. A matrix gives arrays by orbital. See :doc:`peaks`.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> result = solve_arrays(omega, 0.3 / (1j * omega + 1) + 0.7 / (1j * omega - 0.5), solver="molecule")
+        >>> print(np.round(result.bounds(0, 1), 2))
+        [0.7 0.7 0.7]
         """
         return bounds_of(self, low, high)
 

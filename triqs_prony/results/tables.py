@@ -60,7 +60,8 @@ def observables_table(items: Sequence[Success]) -> Rows:
         return _summary(items)
     has_doubts = len(items) > 1 and any(one.doubts for _, one in items)
     rows, numbers = [], [_numbers(one) for _, one in items]
-    names = _columns_for(numbers)
+    has_band = any(one.band and one.settings.static is None for _, one in items)
+    names = _columns_for(numbers, ["static"] * has_band)
     for (place, one), own in zip(items, numbers, strict=True):
         intervals = {} if one.band is None else one.band.intervals_at(beta_of(one.data))
         for index in np.ndindex(np.shape(own["noise"])):
@@ -135,10 +136,14 @@ def _numbers(one: Fitted) -> dict[str, Any]:
     return found | {name: np.full(shape, value) for name, value in checks.items()}
 
 
-def _columns_for(numbers: Sequence[dict[str, Any]]) -> list[str]:
+def _columns_for(numbers: Sequence[dict[str, Any]], wanted: Sequence[str] = ()) -> list[str]:
     def is_shown(name: str) -> bool:
         known = [own[name] for own in numbers if name in own]
-        return any(np.nan_to_num(each).any() for each in known) if COLUMNS[name].is_optional else bool(known)
+        return (
+            any(np.nan_to_num(each).any() for each in known)
+            if COLUMNS[name].is_optional and name not in wanted
+            else bool(known)
+        )
 
     return list(filter(is_shown, COLUMNS))
 
@@ -219,7 +224,9 @@ def with_error(interval: Interval) -> str:
 
 def as_range(interval: Interval, digits: int = 3) -> str:
     """The value, and both ends of its interval."""
-    value, lower, upper = (number(complex(each).real, digits) for each in interval)  # type: ignore[arg-type]
+    ends = np.array(interval).real
+    ends[np.abs(ends) < NEGLIGIBLE_PART * np.abs(ends[np.isfinite(ends)]).max(initial=0)] = 0
+    value, lower, upper = (number(each, digits) for each in ends)
     return f"{value} ({lower} to {upper})"
 
 

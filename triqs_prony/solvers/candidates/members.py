@@ -42,7 +42,7 @@ MEMBER_SPACING = 0.75
 # Lengths along the axis count the numbers that the data fixes there, if the spectrum may vary by this share.
 RESOLVED_SHARE = 0.2
 # Structure is fine below the first such length, and is averaged over the second. Ripples have the third.
-FINE, NEARBY, RIPPLE_LENGTH = 0.3, 2.0, 0.1
+FINE, NEARBY, RIPPLE_LENGTH = 0.3, 2.0, 0.15
 # Their size is this many times that of the fine structure, plus this share of the spectrum. These set the coverage.
 RIPPLE_GAIN = 2.2
 LEAST_RIPPLE = 0.06

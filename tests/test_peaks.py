@@ -1,0 +1,149 @@
+"""What causality and the data alone prove: peaks, dips, and bounds on weights."""
+
+import cvxpy
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+from scipy.special import expit, ndtr
+from spectra import gaussians, matsubara, noisy, poles, projectors, semicircles, solved, trusted
+
+from triqs_prony import BlockGf, Gf, InputError, MeshImFreq, load_result, solve, write_gf
+
+OMEGA = matsubara(20, 100)
+Z = 1j * OMEGA
+CENTRES, WIDTHS, WEIGHTS = np.array([[-2, 0, 2.2], [0.45, 0.15, 0.5], [0.35, 0.3, 0.35]])
+METAL = gaussians(CENTRES, WIDTHS, WEIGHTS)
+
+
+def true_weight(low, high):
+    return WEIGHTS @ (ndtr((high - CENTRES) / WIDTHS) - ndtr((low - CENTRES) / WIDTHS))
+
+
+def holds(interval, truth):
+    return np.all((interval.lower <= truth) & (truth <= interval.upper))
+
+
+@pytest.fixture(scope="module")
+def metal():
+    return trusted(OMEGA, noisy(METAL(Z), 1e-5))
+
+
+def test_hubbard_bands_are_proved_with_their_positions_weights_and_widths(metal):
+    peaks = metal.peaks()
+    assert len(peaks) == 3 and [peak.window[1] for peak in peaks[:2]] == [peak.window[0] for peak in peaks[1:]]
+    for peak, centre, width in zip(peaks, CENTRES, WIDTHS, strict=True):
+        assert holds(peak.position, centre) and holds(peak.weight, true_weight(*peak.window))
+        assert holds(peak.width, 1.349 * width) and peak.width.value == pytest.approx(1.349 * width, rel=0.25)
+        assert peak.weight.upper - peak.weight.lower < 0.15 and peak.position.upper - peak.position.lower < 2
+
+
+@pytest.mark.parametrize("noise", [1e-7, 1e-5])
+def test_the_ripples_of_a_flat_band_are_not_proved_and_lie_in_its_error_band(noise):
+    x = np.linspace(-5, 5, 2001)
+    flat, peak = expit((0.9 - np.abs(x - 1.5)) / 0.06), np.exp(-((x + 1.5) ** 2) / 0.32)
+    weights = (flat / flat.sum() + peak / peak.sum()) / 2
+    result = trusted(OMEGA, noisy(poles(x, weights)(Z), noise))
+    assert len(result.peaks()) == 2
+    band, truth = result.uncertainty(x[1100:1500], eta=0), weights[1100:1500] / 0.005
+    assert np.mean((band.lower <= truth) & (truth <= band.upper)) > 0.8
+
+
+@pytest.mark.parametrize("statistic", ["Fermion", "Boson"])
+def test_the_noise_factor_is_what_proves_a_dip(statistic):
+    omega = OMEGA - OMEGA[0] * (statistic == "Boson")
+    two = gaussians([0.6, 1.6], [0.15, 0.25], [0.5, 0.5])
+    values = two(1j * omega) + (two(1j * omega).conj() if statistic == "Boson" else 0)
+    result = solved(omega, noisy(values, 1e-4), statistic=statistic)
+    (dip,) = [dip for dip in result.peaks()[-1].unproved if 0.6 < dip.position < 1.6]
+
+    def count(gain):
+        values = noisy(result(1j * omega), 1e-4 / gain, seed=1)
+        return len(solved(omega, values, statistic=statistic, error=1e-4 / gain).peaks())
+
+    assert 1 < dip.noise_factor < 300
+    assert count(dip.noise_factor * 3) > len(result.peaks()) == count(dip.noise_factor / 3)
+
+
+@pytest.mark.parametrize("self_energy", [False, True])
+@pytest.mark.parametrize(("low", "high"), [(-0.5, 0.5), (1, 3)])
+def test_bounds_are_those_of_the_cone_program(low, high, self_energy):
+    values = noisy(METAL(Z) + self_energy, 1e-3)
+    x = np.concatenate([np.sinh(np.linspace(-6, 6, 700)) / 4, np.add.outer([low, high], [-1e-7, 1e-7]).ravel()])
+    kernel, weights = 1 / (Z[:, None] - x), cvxpy.Variable(len(x), nonneg=True)
+    real = kernel.real @ weights + cvxpy.Variable() * self_energy - values.real
+    miss = cvxpy.norm(cvxpy.hstack([real, kernel.imag @ weights - values.imag])) * np.sqrt(2) / 1e-3
+    fits = [miss <= np.sqrt(cvxpy.Problem(cvxpy.Minimize(miss)).solve("CLARABEL") ** 2 + 9)]
+    inside = ((low < x) & (x < high)) @ weights
+    wanted = [cvxpy.Problem(aim(inside), fits).solve("CLARABEL") for aim in (cvxpy.Minimize, cvxpy.Maximize)]
+    found = trusted(OMEGA, values, error=1e-3, self_energy=self_energy).bounds(low, high)
+    np.testing.assert_allclose(found[1:], wanted, atol=0.02 * np.ptp(wanted))
+
+
+@settings(derandomize=True, deadline=None, max_examples=12)
+@given(st.floats(-4, 3), st.floats(0.05, 4))
+def test_bounds_hold_the_truth_and_grow_with_the_window(metal, low, length):
+    inner, outer = metal.bounds(low, low + length), metal.bounds(low - 0.3, low + length + 0.3)
+    assert holds(inner, true_weight(low, low + length))
+    assert inner.lower <= outer.lower + 1e-3 and inner.upper <= outer.upper + 1e-3
+
+
+def test_symmetry_and_moments_tighten_the_bounds():
+    green = semicircles([-1.5, 1.5], [1, 1], [0.5, 0.5])
+    values = noisy(green(Z), 1e-3)
+    assert trusted(OMEGA, values).bounds(0, np.inf).upper == np.inf
+    known = trusted(OMEGA, values, symmetric=True, moments=[0, 1])
+    np.testing.assert_allclose(known.bounds(0, np.inf), 0.5, atol=0.003)
+    lower, upper = known.peaks()
+    assert holds(upper.position, 1.5) and lower.weight.lower == pytest.approx(upper.weight.lower, abs=0.01)
+
+
+def test_levels_that_the_data_cannot_part_are_one_peak():
+    levels = poles([-1, 0.3, 3, 3.6], [0.3, 0.3, 0.2, 0.2])
+    counts = [len(solved(OMEGA, noisy(levels(Z), noise), solver="molecule").peaks()) for noise in (1e-4, 0)]
+    assert counts == [3, 4]
+    assert len(solved(OMEGA, noisy(semicircles([0], [2], [1])(Z), 1e-5), solver="molecule").peaks()) == 1
+
+
+def test_each_orbital_of_each_block_is_served_after_loading(tmp_path):
+    mesh = MeshImFreq(20.0, "Fermion", 100, True)
+    green = poles([-1, 0.5, 1.5], projectors([0.8, 0], [0.6, 0.6j], [0, 0.8]))
+    blocks = [Gf(mesh=mesh, data=noisy(green(Z), 1e-5)), Gf(mesh=mesh, data=noisy(1 / (Z - 0.2), 1e-5))]
+    solve(BlockGf(name_list=["matrix", "scalar"], block_list=blocks), "molecule").save(tmp_path / "a.h5")
+    result = load_result(tmp_path / "a.h5")
+    positions = [[peak.position.value for peak in own] for own in result.peaks()["matrix"]]
+    np.testing.assert_allclose(positions, [[-1, 0.5], [0.5, 1.5]], atol=0.01)
+    bounds = result.bounds(0, 5)
+    assert holds(bounds["matrix"], [0.36, 1]) and np.all(bounds["matrix"].lower > [0.35, 0.99])
+    assert holds(bounds["scalar"], 1) and len(result.peaks()["scalar"]) == 1
+
+
+def test_a_susceptibility_has_a_peak_on_each_side_with_the_sign_of_its_spectrum():
+    omega, half = OMEGA - OMEGA[0], gaussians([1], [0.2], [0.5])
+    result = trusted(omega, noisy(-2 * half(1j * omega).real + 0j, 1e-5), statistic="Boson")
+    below, above = result.peaks()
+    assert holds(below.weight, 0.5) and holds(above.weight, -0.5) and holds(above.position, 1)
+    assert holds(result.bounds(0, 3), -0.5) and result.bounds(0, 3).upper < -0.49
+
+
+def test_a_spectrum_of_either_sign_and_a_bad_window_are_refused(metal):
+    signed = trusted(OMEGA, noisy(poles([-1, 1], [0.5, -0.5])(Z), 1e-5), solver="molecule", signed=True)
+    for action in (signed.peaks, lambda: signed.bounds(0, 1)):
+        with pytest.raises(InputError, match="either sign"):
+            action()
+    with pytest.raises(InputError, match="the lower one first"):
+        metal.bounds(1, 0)
+
+
+def test_the_report_and_the_picture_tell_proved_from_unproved(tmp_path, command):
+    write_gf(tmp_path / "a.h5", "G", Gf(mesh=MeshImFreq(20.0, "Fermion", 100, True), data=noisy(METAL(Z), 2e-3)))
+    status, report, _ = command("run", tmp_path / "a.h5", "--uncertainty", "--bounds", -1, 1, "-o", tmp_path / "b.h5")
+    result = load_result(tmp_path / "b.h5")
+    peaks, dips = result.peaks(), [dip for peak in result.peaks() for dip in peak.unproved]
+    assert status == 0 and dips and report.count("(noise / ") == len(dips)
+    assert f"{result.bounds(-1, 1).lower:#.4g} to" in report
+    marks = {each.get_label(): each.get_offsets()[:, 0] for each in result.plot(Figure().add_subplot()).collections}
+    np.testing.assert_allclose(marks["proved peak"], [peak.position.value for peak in peaks])
+    np.testing.assert_allclose(marks["unproved dip"], [dip.position for dip in dips])
+    assert command("run", tmp_path / "a.h5", "--bounds", 1, 0)[0] == 2
