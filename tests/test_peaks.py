@@ -55,12 +55,12 @@ def test_the_noise_factor_is_what_proves_a_dip(statistic):
     omega = OMEGA - OMEGA[0] * (statistic == "Boson")
     two = gaussians([0.6, 1.6], [0.15, 0.25], [0.5, 0.5])
     values = two(1j * omega) + (two(1j * omega).conj() if statistic == "Boson" else 0)
-    result = solved(omega, noisy(values, 1e-4), statistic=statistic)
+    result = solved(omega, noisy(values, 1e-3), statistic=statistic)
     (dip,) = [dip for dip in result.peaks()[-1].unproved if 0.6 < dip.position < 1.6]
 
     def count(gain):
-        values = noisy(result(1j * omega), 1e-4 / gain, seed=1)
-        return len(solved(omega, values, statistic=statistic, error=1e-4 / gain).peaks())
+        values = noisy(result(1j * omega), 1e-3 / gain, seed=1)
+        return len(solved(omega, values, statistic=statistic, error=1e-3 / gain).peaks())
 
     assert 1 < dip.noise_factor < 300
     assert count(dip.noise_factor * 3) > len(result.peaks()) == count(dip.noise_factor / 3)
@@ -70,12 +70,16 @@ def test_the_noise_factor_is_what_proves_a_dip(statistic):
 @pytest.mark.parametrize(("low", "high"), [(-0.5, 0.5), (1, 3)])
 def test_bounds_are_those_of_the_cone_program(low, high, self_energy):
     values = noisy(METAL(Z) + self_energy, 1e-3)
-    x = np.concatenate([np.sinh(np.linspace(-6, 6, 700)) / 4, np.add.outer([low, high], [-1e-7, 1e-7]).ravel()])
+    x = np.concatenate([np.sinh(np.linspace(-8, 8, 900)) / 4, np.add.outer([low, high], [-1e-7, 1e-7]).ravel()])
     kernel, weights = 1 / (Z[:, None] - x), cvxpy.Variable(len(x), nonneg=True)
-    real = kernel.real @ weights + cvxpy.Variable() * self_energy - values.real
-    miss = cvxpy.norm(cvxpy.hstack([real, kernel.imag @ weights - values.imag])) * np.sqrt(2) / 1e-3
+    both = np.column_stack([kernel, values])
+    both -= self_energy * both.real.mean(axis=0)
+    rows = np.vstack([both.real, both.imag]) * np.sqrt(2) / 1e-3
+    sizes = np.linalg.norm(rows[:, :-1], axis=0) / 1e3
+    left = np.linalg.svd(rows[:, :-1] / sizes, full_matrices=False)[0][:, :50].T
+    miss = cvxpy.norm(left @ (rows[:, :-1] / sizes) @ weights - left @ rows[:, -1])
     fits = [miss <= np.sqrt(cvxpy.Problem(cvxpy.Minimize(miss)).solve("CLARABEL") ** 2 + 9)]
-    inside = ((low < x) & (x < high)) @ weights
+    inside = ((low < x) & (x < high)) / sizes @ weights
     wanted = [cvxpy.Problem(aim(inside), fits).solve("CLARABEL") for aim in (cvxpy.Minimize, cvxpy.Maximize)]
     found = trusted(OMEGA, values, error=1e-3, self_energy=self_energy).bounds(low, high)
     np.testing.assert_allclose(found[1:], wanted, atol=0.02 * np.ptp(wanted))
@@ -137,7 +141,7 @@ def test_a_spectrum_of_either_sign_and_a_bad_window_are_refused(metal):
 
 
 def test_the_report_and_the_picture_tell_proved_from_unproved(tmp_path, command):
-    write_gf(tmp_path / "a.h5", "G", Gf(mesh=MeshImFreq(20.0, "Fermion", 100, True), data=noisy(METAL(Z), 2e-3)))
+    write_gf(tmp_path / "a.h5", "G", Gf(mesh=MeshImFreq(20.0, "Fermion", 100, True), data=noisy(METAL(Z), 1e-2)))
     status, report, _ = command("run", tmp_path / "a.h5", "--uncertainty", "--bounds", -1, 1, "-o", tmp_path / "b.h5")
     result = load_result(tmp_path / "b.h5")
     peaks, dips = result.peaks(), [dip for peak in result.peaks() for dip in peak.unproved]

@@ -19,6 +19,8 @@ from .model import PoleModel
 
 # Three standard deviations of one number.
 ALLOWED_RISE = 9.0
+# No data counts with a higher signal-to-noise ratio, as the grids would then be what limits χ².
+MOST_PRECISE = 1e7
 # The search for a bound ends within this share of the allowed √χ², or after so many fits.
 BOUND_TOLERANCE = 0.02
 BOUND_STEPS = 40
@@ -45,7 +47,7 @@ class Allowed:
     @classmethod
     def of(cls, misfit: Misfit, is_symmetric: bool = False) -> "Allowed":
         """If no causal spectrum reaches the noise, that is raised until one does."""
-        misfit = misfit.softened(1 / PRECISION)
+        misfit = misfit.softened(MOST_PRECISE)
         best = fit_best_levels(misfit)
         if exceeds_noise(best.chi2, best.freedom):
             misfit = misfit.softened(float(np.linalg.norm(misfit.target) * np.sqrt(best.freedom / best.chi2)))

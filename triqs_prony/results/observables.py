@@ -201,8 +201,10 @@ NOISE_DOUBT = 10.0
 HANDOVER_POWER = 8
 # Fits that agree on the Matsubara points trade slope for rate: a unit of slope costs this many πT.
 RATE_PER_SLOPE = 0.45
+# All members share the fit's prior, and so a standard error of the slope, times πT, of this share of the rate.
+SLOPE_BIAS = 0.2
 # The rate is about this many πT times as uncertain as the slope.
-RATE_ERROR = 0.9
+RATE_ERROR = 0.8
 # Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
 SIGMA_PROBE = 0.5
 # Their values at zero are extrapolated from further up, since the tangent brings the ripples back.
@@ -237,7 +239,7 @@ def self_energy_estimates(best: PoleModel, first: float, noise: float, is_therma
     def slope_error(members: Sequence[PoleModel], level: float) -> Array:
         """To both sides alike, shape (2, n): positivity skews the members away from a gap that the truth may have."""
         slopes = np.array([derivative_at(each, SIGMA_PROBE * first).real for each in (best, *members)])
-        spread = np.hypot(np.sqrt(np.mean((slopes[1:] - slopes[0]) ** 2, axis=0)), noise / first)
+        spread = np.sqrt(np.mean((slopes[1:] - slopes[0]) ** 2, axis=0) + (noise**2 + (SLOPE_BIAS * fitted_rate) ** 2) / first**2)
         return ndtri((1 + level) / 2) * spread * np.c_[[-1, 1]]
 
     def z_range(members: Sequence[PoleModel], level: float) -> Array:

@@ -168,6 +168,11 @@ class _Shapes:
     def _known(self) -> dict[tuple[int, int, int], float]:
         return {}
 
+    @cached_property
+    def _latest(self) -> dict[int, Array]:
+        """The weights of the last fit, by their number, as the start of the next."""
+        return {}
+
     def drawn_dips(self) -> list[int]:
         """The indices of the fit's dips, after that of its start and before that of its end."""
         gathered, heights = np.cumsum(self.masses) / self.masses.sum(), self.heights
@@ -261,7 +266,8 @@ class _Shapes:
 
         narrow = _last_true(lambda index: allows(index, 1), own, 0)
         wide = _last_true(lambda index: allows(index, -1), own, len(radii) - 1)
-        return position, _interval(*2 * radii[[own, max(narrow - 1, 0), min(wide + 1, len(radii) - 1)]])
+        # The radii alternate between the sides, and the true median may lie a point away.
+        return position, _interval(*2 * radii[[own, max(narrow - 3, 0), min(wide + 3, len(radii) - 1)]])
 
     def _tops(self, start: int, end: int) -> dict[int, float]:
         """χ² for enough positions of the top to find the least."""
@@ -288,7 +294,8 @@ class _Shapes:
         if self.allowed.is_symmetric:  # the other half is its mirror image
             design = design[:, self.x * (self.x[start] + self.x[end]) >= 0]
         spare = -np.eye(len(target))[:, -1:] * (positive is not None)
-        chi2 = fitted_weights(np.hstack([design, spare]), target)[1]
+        design = np.hstack([design, spare])
+        self._latest[design.shape[1]], chi2 = fitted_weights(design, target, self._latest.get(design.shape[1]))
         return chi2 if positive is not None else self._known.setdefault((start, top, end), chi2)
 
 
