@@ -50,6 +50,22 @@ def test_the_ripples_of_a_flat_band_are_not_proved_and_lie_in_its_error_band(noi
     assert np.mean((band.lower <= truth) & (truth <= band.upper)) > 0.8
 
 
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-4])
+@pytest.mark.parametrize("dome", [0, 0.5, 1])
+def test_a_band_with_sharp_edges_is_one_peak(dome, noise):
+    values = (1 - dome) * np.log((Z + 2) / (Z - 2)) / 4 + dome * semicircles([0], [2], [1])(Z)
+    (peak,) = solved(OMEGA, noisy(values, noise)).peaks()
+    assert holds(peak.position, 0)
+
+
+def test_extreme_windows_and_a_static_term_leave_the_bounds_right(metal):
+    assert solved(OMEGA, noisy(0.99 * METAL(Z) + 0.01 / Z, 1e-3)).bounds(-1e-9, 1e-9).upper > 0.01
+    assert metal.bounds(0, 1e300).upper == np.inf and metal.bounds(1e200, 1e300)[1:] == (0, np.inf)
+    nu = OMEGA - OMEGA[0]
+    chi = solved(nu, noisy(3 / (nu**2 + 2.25) + 2 * (nu == 0) + 0j, 1e-4), statistic="Boson")
+    assert holds(chi.bounds(0, 4), -1) and chi.bounds(0, 4).lower > -1.2
+
+
 @pytest.mark.parametrize("statistic", ["Fermion", "Boson"])
 def test_the_noise_factor_is_what_proves_a_dip(statistic):
     omega = OMEGA - OMEGA[0] * (statistic == "Boson")

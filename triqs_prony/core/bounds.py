@@ -52,7 +52,7 @@ class Allowed:
         if exceeds_noise(best.chi2, best.freedom):
             misfit = misfit.softened(float(np.linalg.norm(misfit.target) * np.sqrt(best.freedom / best.chi2)))
         grid = spanning_grid(misfit.omega, GRID_STEP)
-        return cls(misfit, grid, is_symmetric).including(best.positions)
+        return cls(misfit, grid, is_symmetric).including(np.append(best.positions, np.zeros(int(misfit.boson))))
 
     def including(self, points: Array) -> "Allowed":
         return replace(
@@ -65,7 +65,7 @@ class Allowed:
 
     @cached_property
     def design(self) -> Array:
-        return self._folded(self.misfit.levels)
+        return self.folded(self.misfit.levels)
 
     @property
     def target(self) -> Array:
@@ -82,8 +82,11 @@ class Allowed:
 
     def weight_bounds(self, low: float, high: float) -> tuple[float, float]:
         """Those of the integral of A over a window. They are infinite where it holds weight that no data sees."""
+        low, high = (end * np.inf if abs(end) > self.points[-1] else end for end in (low, high))
+        if not low < high:
+            return (0.0, np.inf) if self.spectral_weights(np.array([low]))[0] > 0 else (-np.inf, 0.0)
         ends = np.array([end for end in (low, high) if np.isfinite(end)])
-        apart = PRECISION * (np.abs(ends) + self.misfit.z[0].imag)
+        apart = np.minimum(PRECISION * (np.abs(ends) + self.misfit.z[0].imag), (high - low) / 4)
         lower, upper = self.including(np.concatenate([ends - apart, ends + apart])).bounds(
             lambda x: ((low < x) & (x < high)) * self.spectral_weights(x)
         )
@@ -98,15 +101,18 @@ class Allowed:
         """The weight of A that a unit of B has."""
         return x if self.misfit.boson else np.ones(len(x))
 
-    def _folded(self, function: Functional) -> Array:
-        values = function(self.points)
-        return (values + function(-self.points)) / 2 if self.is_symmetric else values
+    def folded(self, function: Functional, x: Array | None = None) -> Array:
+        """A function of the positions, or of `points`, for weights that any symmetry shares with their mirror
+        images.
+        """
+        x = self.points if x is None else x
+        return (function(x) + function(-x)) / 2 if self.is_symmetric else function(x)
 
     def _greatest(self, functional: Functional, rise: float) -> float:
         own, unit, (weights, least) = self, self.misfit.z[0].imag, self.best
-        search = _Search(float(self._folded(functional) @ weights), least, rise)
+        search = _Search(float(self.folded(functional) @ weights), least, rise)
         for step in GRID_STEP / 3.0 ** np.arange(1, BOUND_REFINEMENTS + 2):
-            found, weights = search.greatest(own.design, own.target, own._folded(functional), weights)
+            found, weights = search.greatest(own.design, own.target, own.folded(functional), weights)
             used = own.points[weights > 0]
             finer = unit * np.sinh(np.arcsinh(used / unit) + step * np.c_[[-1, 1]]).ravel()
             previous, own = own.points, own.including(np.clip(finer, self.points[0], self.points[-1]))

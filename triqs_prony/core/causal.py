@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from .arrays import Array, exceeds_noise
-from .least_squares import nonnegative_least_squares
+from .least_squares import fitted_weights
 from .misfit import Misfit, spanning_grid
 
 # Spacing in log|x|. Finer grids cost more, and the fits that start from this one move the poles anyway.
@@ -98,7 +98,9 @@ def _refined(misfit: Misfit, reach: float, offsets: tuple[int, ...]) -> Iterator
     yield GRID_STEP, (fit := _fit(grid, design, target))
     for step in GRID_STEP / 2.0 ** np.arange(1, REFINEMENTS):
         finer = (unit * np.sinh(np.arcsinh(fit.positions / unit) + step * np.c_[list(offsets)])).ravel()
-        yield step, (fit := _fit(np.append(grid, finer), np.hstack([design, misfit.levels(finer)]), target))
+        points, order = np.unique(np.append(finer, grid), return_index=True)
+        columns = np.hstack([misfit.levels(finer), design])[:, order]
+        yield step, (fit := _fit(points, columns, target, 1.0 * (order < len(finer))))
 
 
 def fit_compact_grid(misfit: Misfit, reach: float = np.inf) -> GridFit | None:
@@ -127,7 +129,7 @@ def fit_compact_grid(misfit: Misfit, reach: float = np.inf) -> GridFit | None:
     return causal_fit(misfit, long) if is_coarse else best
 
 
-def _fit(grid: Array, design: Array, target: Array) -> GridFit:
-    weights = nonnegative_least_squares(design, target)
-    chi2, used = float(np.sum((design @ weights - target) ** 2)), weights > 0
+def _fit(grid: Array, design: Array, target: Array, start: Array | None = None) -> GridFit:
+    weights, chi2 = fitted_weights(design, target, start)
+    used = weights > 0
     return GridFit(grid[used], weights[used], chi2, max(len(target) - int(used.sum()), 1))

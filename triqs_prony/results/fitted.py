@@ -385,13 +385,13 @@ def _occupation_bounds(fit: Fitted, beta: Any, level: float) -> Array:
 
 def _with_open_static(fit: Fitted, estimates: dict[str, Estimate]) -> dict[str, Estimate]:
     """A static term may hold all that causality allows so close to zero, whichever reading the fit chose."""
-    if fit.settings.static is False or fit.data.omega[0] > 0:
+    if fit.settings.static is False or fit.data.omega[0] > 0 or np.any(fit.sign * estimates["static"].value > 0):
         return estimates
     near = STATIC_RANGE * fit.data.omega[1]
 
     def static_bounds(_: Sequence[PoleModel], level: float) -> Array:
         points, rise = near * np.array([-1, 0, 1]), ndtri((1 + level) / 2) ** 2
-        allowed = (each.including(points) for each in allowed_spectra(fit, signed_data(fit.data, fit.sign)))
+        allowed = (each.including(points) for each in allowed_spectra(fit))
         return -fit.sign * np.transpose([each.bounds(lambda x: 1.0 * (np.abs(x) < near), rise) for each in allowed])
 
     changed = {"static": replace(estimates["static"], also=static_bounds)}
@@ -439,15 +439,19 @@ def orbitals_of(fit: Fitted) -> Array:
     return np.atleast_1d(np.arange(len(fit.static_term))[fit.part[0]])
 
 
-def allowed_spectra(fit: Fitted, data: Data | None = None) -> list[Allowed]:
-    """For each of its orbitals, the causal spectra that fit the data as the solver saw it, or this `data`."""
+def allowed_spectra(fit: Fitted) -> list[Allowed]:
+    """For each of its orbitals, the causal spectra that fit.
+
+    A static term is their weight at zero, if it has their sign.
+    """
     if fit.settings.signed or is_off_diagonal(fit.part):
         what = "with signed=True the spectrum" if fit.settings.signed else "an off-diagonal element"
         raise InputError(
             f"peaks and bounds follow from a positive spectrum, and {what} may have either sign, so that the data "
             "bounds no weight; use the band of uncertainty()"
         )
-    misfit, axes = compress(data or fit.solved, fit.settings.self_energy), np.eye(len(fit.static_term))
+    data = fit.solved if np.any(fit.sign * fit.static_term.diagonal().real > 0) else signed_data(fit.data, fit.sign)
+    misfit, axes = compress(data, fit.settings.self_energy), np.eye(len(fit.static_term))
     return [Allowed.of(misfit.along(axes[orbital]), fit.settings.symmetric) for orbital in orbitals_of(fit)]
 
 

@@ -239,7 +239,9 @@ def self_energy_estimates(best: PoleModel, first: float, noise: float, is_therma
     def slope_error(members: Sequence[PoleModel], level: float) -> Array:
         """To both sides alike, shape (2, n): positivity skews the members away from a gap that the truth may have."""
         slopes = np.array([derivative_at(each, SIGMA_PROBE * first).real for each in (best, *members)])
-        spread = np.sqrt(np.mean((slopes[1:] - slopes[0]) ** 2, axis=0) + (noise**2 + (SLOPE_BIAS * fitted_rate) ** 2) / first**2)
+        spread = np.sqrt(
+            np.mean((slopes[1:] - slopes[0]) ** 2, axis=0) + (noise**2 + (SLOPE_BIAS * fitted_rate) ** 2) / first**2
+        )
         return ndtri((1 + level) / 2) * spread * np.c_[[-1, 1]]
 
     def z_range(members: Sequence[PoleModel], level: float) -> Array:

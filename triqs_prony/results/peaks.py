@@ -22,11 +22,21 @@ from ..core.model import PoleModel
 from .fitted import Fitted, Interval, allowed_spectra, checked_energies, is_off_diagonal, orbitals_of, shaped
 from .observables import weight_up_to
 
+# A dip is proved if χ² rises by `ALLOWED_RISE` without it, and by this much more for each further parameter that is
+# lost. Noise alone gains about one for each, and in a flat band there are many.
+LOST_FREEDOM = 1.4
+# Steps miss a sharp edge by up to this share of the data. While that may matter, the points are divided so many times,
+# or until χ² keeps this share.
+ROUGH_STEPS = 2e-4
+STEP_REFINEMENTS = 7
+STALLED_SHARE = 0.8
 # The fit draws a dip where it falls this share below the maxima on both sides, and each holds this share of the weight.
 LEAST_DEPTH = 0.03
 LEAST_PEAK = 2e-3
 # The points that are spread over the fit's weight, and as many over its extent.
 SHAPE_POINTS = 80
+# Those points hold any shape to this signal-to-noise ratio, which is therefore the most that positions and widths use.
+SHAPE_PRECISION = 3e4
 # The top is first tried at so many points of a window, and then between those.
 FIRST_TOPS = 6
 # A greater factor than this on the noise is given as infinite.
@@ -96,8 +106,8 @@ def _own_function(fit: Fitted, orbital: int) -> PoleModel:
 
 
 def _interval(value: float, lower: float, upper: float, sign: int = 1) -> Interval:
-    ends = sorted([sign * float(min(lower, value)), sign * float(max(upper, value))])
-    return Interval(sign * float(value), *ends)
+    ends = sorted([sign * float(min(lower, value)) + 0, sign * float(max(upper, value)) + 0])
+    return Interval(sign * float(value) + 0, *ends)
 
 
 def _peaks(fit: Fitted, orbital: int, allowed: Allowed) -> Iterator[Peak]:
@@ -108,7 +118,8 @@ def _peaks(fit: Fitted, orbital: int, allowed: Allowed) -> Iterator[Peak]:
     drawn = shapes.drawn_dips()
     proved = shapes.proved(drawn)
     ideal = shapes.ideal(fit) if len(proved) < len(drawn) else shapes
-    x = shapes.x
+    x, softer = shapes.x, replace(shapes.allowed, misfit=allowed.misfit.softened(SHAPE_PRECISION))
+    blurred = _Shapes(softer, shapes.masses, softer.target, 0.0)
     for start, end in pairwise(proved):
         unproved = tuple(
             Dip(float(x[dip]), ideal.noise_factor(before, dip, after))
@@ -116,7 +127,7 @@ def _peaks(fit: Fitted, orbital: int, allowed: Allowed) -> Iterator[Peak]:
             if start < dip < end
         )
         weight = float(np.diff(weight_up_to(own, x[[[start], [end]], ...])[:, 0])[0])
-        position, width = shapes.position_and_width(start, end)
+        position, width = blurred.position_and_width(start, end)
         bounds = _interval(weight, *allowed.weight_bounds(x[start], x[end]), fit.sign)
         yield Peak(position, bounds, width, (float(x[start]), float(x[end])), unproved)
 
@@ -143,7 +154,7 @@ class _Shapes:
         by_weight = np.interp(np.linspace(0, gathered[-1], SHAPE_POINTS + 2)[1:-1], gathered, table)
         sharp = own.poles.real[-own.poles.imag < (high - low) / SHAPE_POINTS]
         points = [by_weight, np.linspace(low, high, SHAPE_POINTS), sharp, np.zeros(int(allowed.misfit.boson))]
-        allowed = allowed.including(np.concatenate(points))
+        allowed = _with_points(allowed, np.concatenate(points))
         return cls(allowed, _masses(own, allowed.points), allowed.target, allowed.best[1])
 
     @property
@@ -152,7 +163,7 @@ class _Shapes:
 
     @cached_property
     def cells(self) -> Array:
-        return np.gradient(self.x)
+        return np.diff(_edges(self.x))
 
     @cached_property
     def heights(self) -> Array:
@@ -160,17 +171,28 @@ class _Shapes:
 
     @cached_property
     def columns(self) -> Array:
-        """Those of |A| = 1 around each point."""
-        per_weight = np.maximum(np.abs(self.allowed.spectral_weights(self.x)), PRECISION * self.cells)
-        return self.allowed.design * self.cells / per_weight
+        """Those of |A| = 1 in the cell around each point. A flat band leaves no freedom to make up for a rough
+        integral.
+        """
+        edges, (nodes, weights) = _edges(self.x), np.polynomial.legendre.leggauss(3)
+        halves = np.diff(edges)[:, None] / 2
+        x = edges[:-1, None] + halves * (1 + nodes)
+        sizes = (
+            halves
+            * weights
+            / np.maximum(np.abs(self.allowed.spectral_weights(x.ravel())).reshape(x.shape), PRECISION * halves)
+        )
+        return np.einsum(
+            "rkn,kn->rk", self.allowed.folded(self.allowed.misfit.levels, x.ravel()).reshape(-1, *x.shape), sizes
+        )
 
     @cached_property
-    def _known(self) -> dict[tuple[int, int, int], float]:
+    def _known(self) -> dict[tuple[int, int, int], tuple[Array, float]]:
         return {}
 
     @cached_property
-    def _latest(self) -> dict[int, Array]:
-        """The weights of the last fit, by their number, as the start of the next."""
+    def _latest(self) -> dict[str, Array]:
+        """The weights of the last fit, as the start of the next."""
         return {}
 
     def drawn_dips(self) -> list[int]:
@@ -208,23 +230,50 @@ class _Shapes:
         dips = list(drawn)
         while len(dips) > 2:
             rises = [self.rise(*trio) for trio in zip(dips, dips[1:], dips[2:], strict=False)]
-            if min(rises) >= ALLOWED_RISE:
+            if min(rises) > ALLOWED_RISE:
                 break
             del dips[1 + int(np.argmin(rises))]
         return dips
 
     def rise(self, before: int, dip: int, after: int) -> float:
-        """By how much χ² rises if the spectrum has no dip between `before` and `after`."""
+        """By how much χ² rises if there is no dip between `before` and `after`,
+        beyond what the lost freedom explains.
+        """
         if self.allowed.misfit.boson and self.x[dip] == 0:  # causality makes A vanish there
-            held = np.sign(self.x) != 0
-            sides = (held & (side * self.x > 0) for side in (-1, 1))
-            return min(fitted_weights(self.columns[:, side], self.target)[1] for side in sides) - self.least
+            sides = (self.allowed.design[:, side * self.x >= 0] for side in (-1, 1))
+            return min(fitted_weights(each, self.target)[1] for each in sides) - self.least
+        is_centred = False
         if self.allowed.is_symmetric and self.x[before] < 0 < self.x[after]:
             zero = int(np.searchsorted(self.x, 0))
-            if abs(dip - zero) <= 1:
-                return self._chi2(zero, zero, after) - self.least
-            before, after = (zero, after) if dip > zero else (before, zero)
-        return min(self._tops(before, after).values()) - self.least
+            is_centred = abs(dip - zero) <= 1
+            before, after = (zero, after) if dip > zero or is_centred else (before, zero)
+        own, ends, rise = self, self.x[[before, after]], np.inf
+        for _ in range(STEP_REFINEMENTS):
+            start, end = np.searchsorted(own.x, ends).tolist()
+            tops = {start: own._chi2(start, start, end)} if is_centred else own._tops(start, end)
+            weights, chi2 = own._known[start, min(tops, key=tops.__getitem__), end]
+            if not self.least:  # the fit's own values hold no noise, and lie on these points
+                return chi2
+            lost = np.count_nonzero(self.allowed.best[0]) - np.count_nonzero(weights)
+            previous, rise = rise, min(rise, chi2 - self.least - LOST_FREEDOM * max(int(lost) - 1, 0))
+            if (
+                not ALLOWED_RISE
+                < rise
+                < min(STALLED_SHARE * previous, ROUGH_STEPS**2 * float(self.target @ self.target))
+            ):
+                break
+            own = own._divided(np.mean([own._known[start, top, end][0][:-1] > 0 for top in tops], axis=0) > 1 / 5)
+        return rise
+
+    def _divided(self, is_used: Array) -> "_Shapes":
+        """With more points around these. Sharp edges lie between the points,
+        and would pass for dips in precise data.
+        """
+        used = np.flatnonzero(is_used).clip(1, len(self.x) - 2)
+        finer = self.x[used] + np.array([2 / 3, 1 / 3])[:, None, None] * (self.x[used + np.c_[[-1, 1]]] - self.x[used])
+        allowed = _with_points(self.allowed, finer.ravel())
+        masses = np.interp(allowed.points, self.x, self.heights) * np.diff(_edges(allowed.points))
+        return _Shapes(allowed, masses, self.target, self.least)
 
     def ideal(self, fit: Fitted) -> "_Shapes":
         """The same for the data of the fit itself, with the combinations that a lower noise would bring out."""
@@ -235,7 +284,9 @@ class _Shapes:
         scale = np.linalg.norm(given.levels(self.x) @ weights) / np.linalg.norm(precise.levels(self.x) @ weights)
         precise = replace(precise, rows=scale * precise.rows, offset=scale * precise.offset)
         allowed = replace(self.allowed, misfit=precise)
-        return _Shapes(allowed, self.masses, allowed.design @ weights, 0.0)
+        ideal = _Shapes(allowed, self.masses, self.target, 0.0)
+        inside = np.abs(self.allowed.spectral_weights(self.x)) > 0
+        return replace(ideal, target=ideal.columns[:, inside] @ self.heights[inside])
 
     def noise_factor(self, before: int, dip: int, after: int) -> float:
         factor = np.sqrt(ALLOWED_RISE / max(self.rise(before, dip, after), np.finfo(float).tiny ** 0.5))
@@ -262,7 +313,7 @@ class _Shapes:
         def allows(index: int, side: int) -> bool:
             excess = np.zeros(len(x))
             excess[inside] = side * ((distances <= radii[index]) - 0.5) * self.cells[inside]
-            return any(self._chi2(start, top, end, excess) <= limit for top in {best, highest})
+            return any(self._fit(start, top, end, excess)[1] <= limit for top in {best, highest})
 
         narrow = _last_true(lambda index: allows(index, 1), own, 0)
         wide = _last_true(lambda index: allows(index, -1), own, len(radii) - 1)
@@ -280,28 +331,45 @@ class _Shapes:
             found |= {top: self._chi2(start, top, end) for top in around}
         return found
 
-    def _chi2(self, start: int, top: int, end: int, positive: Array | None = None) -> float:
-        """The least χ² with one maximum in the window, at `top`. The sum of |A| times `positive` may be held ≥ 0."""
-        if positive is None and (start, top, end) in self._known:
-            return self._known[start, top, end]
-        columns, target = self.columns, self.target
+    def _chi2(self, start: int, top: int, end: int) -> float:
+        if (start, top, end) not in self._known:
+            self._known[start, top, end] = self._fit(start, top, end)
+        return self._known[start, top, end][1]
+
+    def _fit(self, start: int, top: int, end: int, positive: Array | None = None) -> tuple[Array, float]:
+        """The best spectrum with one maximum in the window, at `top`. The sum of |A| times `positive` may be held ≥ 0.
+
+        Returns its χ² after its weights: of the step to each point in the window, and of a level at each one outside.
+        """
+        columns, levels, target = self.columns, self.allowed.design, self.target
         if positive is not None:  # a stiff measurement that the sum equals a spare unknown
             stiffness = np.linalg.norm(target) / (np.abs(positive) @ self.heights)
-            columns, target = np.vstack([columns, stiffness * positive]), np.append(target, 0)
+            columns, levels = np.vstack([columns, stiffness * positive]), np.vstack([levels, 0 * positive])
+            target = np.append(target, 0)
         rising = np.cumsum(columns[:, start : top + 1][:, ::-1], axis=1)[:, ::-1]
-        falling = np.cumsum(columns[:, top : end + 1], axis=1)[:, 1:]
-        design = np.hstack([columns[:, :start], rising, falling, columns[:, end + 1 :]])
-        if self.allowed.is_symmetric:  # the other half is its mirror image
-            design = design[:, self.x * (self.x[start] + self.x[end]) >= 0]
+        falling = np.cumsum(columns[:, top + 1 : end + 1], axis=1)
         spare = -np.eye(len(target))[:, -1:] * (positive is not None)
-        design = np.hstack([design, spare])
-        self._latest[design.shape[1]], chi2 = fitted_weights(design, target, self._latest.get(design.shape[1]))
-        return chi2 if positive is not None else self._known.setdefault((start, top, end), chi2)
+        design = np.hstack([levels[:, :start], rising, falling, levels[:, end + 1 :], spare])
+        if self.allowed.is_symmetric:  # the other half is its mirror image
+            design[:, :-1] *= self.x * (self.x[start] + self.x[end]) >= 0
+        self._latest["weights"], chi2 = fitted_weights(design, target, self._latest.get("weights"))
+        return self._latest["weights"], chi2
+
+
+def _with_points(allowed: Allowed, points: Array) -> Allowed:
+    """With those that are not so close to another that round-off would decide the weight of their cell."""
+    known = np.sort(np.append(allowed.points, np.append(points, -points) if allowed.is_symmetric else points))
+    tolerance = PRECISION**1.5 * (np.abs(known) + allowed.misfit.z[0].imag)
+    known[np.abs(known) < tolerance] = 0
+    return replace(allowed, points=known[np.diff(known, prepend=-np.inf) > tolerance / 2])
+
+
+def _edges(x: Array) -> Array:
+    return np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
 
 
 def _masses(own: PoleModel, x: Array) -> Array:
-    edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-    return np.abs(np.diff(weight_up_to(own, edges[:, None])[:, 0]))
+    return np.abs(np.diff(weight_up_to(own, _edges(x)[:, None])[:, 0]))
 
 
 def _last_true(holds: Callable[[int], bool], start: int, end: int) -> int:

@@ -85,8 +85,7 @@ def report_of(outcomes: Sequence[Outcome], settings: Settings, source: Source | 
     distinct = list({one.model: (place, one) for place, one in reversed(items)}.values())[::-1]
     tables = [observables_table(items)]
     if not is_summarized(items):
-        shared = {(one.model, repr(one.part)): (place, one) for place, one in reversed(items)}
-        tables += [levels_table(distinct), peaks_table(list(shared.values())[::-1])]
+        tables += [levels_table(distinct), peaks_table(items)]
     before, after = notes_on_input(outcomes, items, settings, source), notes_on_result(outcomes, items)
     return Report(before, [table for table in tables if table], after, problems)
 

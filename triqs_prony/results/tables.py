@@ -86,11 +86,15 @@ def levels_table(items: Sequence[Success]) -> Rows:
 
 def peaks_table(items: Sequence[Success]) -> Rows:
     """The peaks of the functions that have a band and a positive spectrum."""
-    rows = []
-    for place, one in items:
+    rows, shared = [], defaultdict(list)
+    for item in items:
+        shared[item[1].model, repr(item[1].part)].append(item)
+    for (place, one), *others in shared.values():
         found = peaks_by_orbital(one) if has_peaks(one) else []
         for orbital, peak in ((orbital, peak) for orbital, peaks in enumerate(found) for peak in peaks):
-            row = {kind: name_of(key) for kind, key in place} | ({"orbital": str(orbital)} if len(found) > 1 else {})
+            names = zip(place, *(each for each, _ in others), strict=True)
+            row = {same[0][0]: " = ".join(dict.fromkeys(name_of(key) for _, key in same)) for same in names}
+            row |= {"orbital": str(orbital)} if len(found) > 1 else {}
             row |= {"proved peak at": as_range(peak.position), "its weight": as_range(as_shown(peak.weight, one))}
             dips = ", ".join(
                 f"at {dip.position:.2g} (noise / {factor_text(dip.noise_factor)})" for dip in peak.unproved
@@ -195,6 +199,8 @@ def _table(rows: list[dict[str, str]]) -> Rows:
 NEGLIGIBLE_PART = 1e-9
 # An error below this share of its value is round-off too, and would only lengthen the cell.
 FINEST_ERROR = 1e-7
+# A wide interval is given by its ends if one of them is zero, or lies this many times as far out as the other.
+LOPSIDED = 2.5
 
 
 def name_of(key: object) -> str:
@@ -212,7 +218,8 @@ def with_error(interval: Interval) -> str:
     """The value, and the distance to the farther end of its interval, to two digits."""
     value, lower, upper = (complex(each) for each in interval)  # type: ignore[arg-type]
     error = max(abs(upper - value), abs(value - lower), FINEST_ERROR * abs(value))
-    if error == math.inf or (error > 0 and lower * upper == 0 and not value.imag):  # +- would cross the limit
+    is_lopsided = error > LOPSIDED * min(abs(upper - value), abs(value - lower)) and error > abs(value) / LOPSIDED > 0
+    if error == math.inf or (error > 0 and not value.imag and (lower * upper == 0 or is_lopsided)):
         return as_range(interval)
     if not 0 < error < math.inf:
         return number(value)

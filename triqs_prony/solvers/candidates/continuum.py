@@ -8,9 +8,9 @@ tails. Above b it is linear, which suits bands with edges. Sharp peaks may stand
 a log weight and a log width.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import product
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.random import Generator
@@ -73,11 +73,18 @@ class Basis:
         steps = 1 / (1 / np.hypot(points[:, None] - dense_at, units) @ (1 / paces))
         return cls(points, steps, centre, spread, float(grid.weights.sum()))
 
-    @property
+    @cached_property
     def shapes(self) -> Array:
         return peaks_from(self.points, 0, (GAUSSIAN_WIDTH * self.steps) ** 2)
 
-    @property
+    @cached_property
+    def values(self) -> Callable[[Array], Array]:
+        """From points z (M,) to the Gaussians (M, K). The data's points and the probes come again and again."""
+        shapes = self.shapes
+        known = lru_cache(maxsize=4)(lambda z: peak_values(shapes, np.frombuffer(z, complex)))
+        return lambda z: known(np.asarray(z, complex).tobytes())
+
+    @cached_property
     def default(self) -> Array:
         """The default model: a Gaussian density with the spectrum's moments, in units of its maximum."""
         distance = ((self.points - self.centre) / self.spread) ** 2
@@ -98,7 +105,8 @@ class Basis:
         ω₀ is `knee` times the spectrum's root mean square energy, and `length` is in units of its spread in u.
         """
         u, shares = np.arcsinh(self.points / (knee * np.hypot(self.spread, self.centre))), self.default * self.steps
-        u /= length * np.sqrt(np.cov(u, aweights=shares, ddof=0) / 3)
+        shares = shares / shares.sum()
+        u /= length * np.sqrt(shares @ (u - shares @ u) ** 2 / 3)
         distance = np.abs(u[:, None] - u)
         return (1 + distance) * np.exp(-distance)
 
@@ -107,12 +115,11 @@ class Basis:
 
 # A prior is a row: the knee and the length of `Basis.correlation`, the density b, and the spread of the density.
 # The last two are in units of the default model's maximum. Large spreads make gaps cheap.
-# The error on many-body spectra changes by a few percent when any of these numbers is doubled.
-KNEES = (0.05, 0.3, 3.0)
-TEXTURES = ((3, 2, 5), (3, 2, 15), (1.3, 2, 45), (1.3, 2, 1.5), (3, 0.3, 1.5), (1.3, 0.3, 5))
-# A few separate, narrow peaks need a short length and an exponential link.
-SEPARATE_PEAKS = ((KNEES[-1], 0.5, 8, 2), (KNEES[-1], 0.5, 8, 4))
-PRIORS = np.array([*((knee, *texture) for knee, texture in product(KNEES, TEXTURES)), *SEPARATE_PEAKS])
+# These eight of twenty that were tried do as well as all. The first four are gentle, and the last suits separate peaks.
+PRIORS = np.array([
+    (0.05, 3, 2, 5), (0.05, 1.3, 0.3, 5), (3, 3, 0.3, 1.5), (3, 1.3, 0.3, 5),
+    (0.05, 3, 2, 15), (0.3, 3, 2, 5), (3, 3, 2, 5), (3, 0.5, 8, 4),
+])  # fmt: skip
 # A direction is silent when it moves by less than this much noise, though each Gaussian took this share of the weight.
 SILENT_ROW = 0.1
 TAIL_WEIGHT = 1e-4
@@ -138,7 +145,7 @@ class Continua:
 
     @classmethod
     def on(cls, misfit: Misfit, basis: Basis, priors: Array = PRIORS) -> "Continua":
-        design = misfit.project(peak_values(basis.shapes, misfit.z))
+        design = misfit.project(basis.values(misfit.z))
         unit = basis.weight * basis.steps / (basis.default @ basis.steps)
         rows = audible_rows(design, basis.default * unit)
         link, amplitude = priors.T[2:, :, None]
@@ -185,6 +192,11 @@ class Continua:
         sharp = self.misfit.project(values.reshape(len(values), -1), (weights[..., None] * [0, 1, 0]).ravel())
         return np.concatenate([smooth, sharp.reshape(len(sharp), len(latent), -1).transpose(1, 0, 2)], axis=2)
 
+    def signal_powers(self, latent: Array, which: Array) -> Array:
+        """The eigenvalues (S, r) of J C Jᵀ."""
+        jacobians = self.jacobian(latent, which)
+        return np.abs(np.linalg.eigvalsh(jacobians @ self.covariance[which] @ jacobians.transpose(0, 2, 1)))
+
     def fitted(self, to_beat: float = np.inf) -> "ContinuumFit":
         modes = most_probable(self, self.covariance, self.misfit.target[:, 0], to_beat - self.unreached)
         return ContinuumFit(self, replace(modes, chi2=modes.chi2 + self.unreached, cost=modes.cost + self.unreached))
@@ -212,8 +224,7 @@ class ContinuumFit:
     @cached_property
     def signal_powers(self) -> Array:
         """The eigenvalues (2, r) of J C Jᵀ under the best prior, at the default model and at the mode."""
-        jacobians = self.models.jacobian(np.outer([0, 1], self.modes.latent[self.best]), np.full(2, self.best))
-        return np.abs(np.linalg.eigvalsh(jacobians @ self.models.covariance[self.best] @ jacobians.transpose(0, 2, 1)))
+        return self.models.signal_powers(np.outer([0, 1], self.modes.latent[self.best]), np.full(2, self.best))
 
     @property
     def freedom(self) -> float:
@@ -227,7 +238,7 @@ class ContinuumFit:
 
     def smooth(self, z: Array) -> Array:
         """The continua without their peaks, shape (M, 1, S)."""
-        return (peak_values(self.models.basis.shapes, z) @ self.weights.T)[:, None]
+        return (self.models.basis.values(z) @ self.weights.T)[:, None]
 
     def deviations(self, which: Array, rng: Generator) -> Array:
         """For each index, a draw (D, K + 3L) of the change of the weights, to first order, and of the peaks."""
@@ -245,7 +256,7 @@ class ContinuumFit:
         weights = self.weights[which] + steps[:, : self.weights.shape[1]]
         peaks = self.models.peaks(self.modes.latent[which] + steps, which)
         poles = [PoleModel.decaying(at, sizes[:, None, None]) for at, sizes in zip(*peaks, strict=True)]
-        return Draws(lambda z: (peak_values(self.models.basis.shapes, z) @ weights.T)[:, None], poles)
+        return Draws(lambda z: (self.models.basis.values(z) @ weights.T)[:, None], poles)
 
     def gain(self, columns: Array) -> float:
         best, latent = np.array([self.best]), self.modes.latent[[self.best]]

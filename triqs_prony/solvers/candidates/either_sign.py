@@ -17,8 +17,7 @@ from ...core.arrays import Array
 from ...core.causal import DETECTION_CHI2, GridFit
 from ...core.least_squares import Ridge
 from ...core.misfit import Misfit, spanning_grid
-from ..peaks.fit import peak_values
-from .continuum import KNEES, LORENTZIAN_SHARE, Basis
+from .continuum import LORENTZIAN_SHARE, Basis
 from .laplace import posterior_draws
 from .rule import Candidates, Draws
 
@@ -31,6 +30,7 @@ ENVELOPE_END = 1e-3
 # variance of the imaginary part relative to the real part's.
 WIDTHS = (0.7, 1.0, 1.4)
 STEEPNESS = (1, 2)
+KNEES = (0.05, 0.3, 3.0)
 LENGTHS = (0.5, 1.5)
 IMAGINARY_SHARES = (0, 0.3)
 # α is sought among so many values, from a prior that the noise drowns to one far above the signal.
@@ -84,7 +84,7 @@ def fit_envelope(misfit: Misfit) -> GridFit | None:
 
 def signed_continua(misfit: Misfit, basis: Basis) -> tuple[Candidates, Array, float]:
     """The candidates; the size of the best one's weights, for positive heights; and its degrees of freedom."""
-    values, count = peak_values(basis.shapes, misfit.z), len(basis.points)
+    values, count = basis.values(misfit.z), len(basis.points)
     design = np.hstack([misfit.project(values), misfit.project(1j * values, 0.0)])
     fits = []
     for knee, length in product(KNEES, LENGTHS):
@@ -110,11 +110,9 @@ def signed_continua(misfit: Misfit, basis: Basis) -> tuple[Candidates, Array, fl
             covariance, chosen = fits[index].covariance, which == index
             steps = posterior_draws(design[:, : len(covariance)], covariance, int(chosen.sum()), rng)
             weights[chosen] += as_complex(steps)
-        return Draws(lambda z: (peak_values(basis.shapes, z) @ weights.T)[:, None])
+        return Draws(lambda z: (basis.values(z) @ weights.T)[:, None])
 
     costs = np.array([fit.cost for fit in fits])
     best = fits[int(np.argmin(costs))]
-    smooth = Candidates(
-        "continuum", costs, draw, lambda z: (peak_values(basis.shapes, z) @ means.T)[:, None], basis.points
-    )
+    smooth = Candidates("continuum", costs, draw, lambda z: (basis.values(z) @ means.T)[:, None], basis.points)
     return smooth, np.sqrt(best.covariance.diagonal()[:count]), best.freedom

@@ -17,7 +17,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ...core.arrays import Array, channel_basis, dagger, from_channels, to_channels
 from ...core.misfit import Misfit
-from ..peaks.fit import peak_values
 from ..reduction import sample_contour
 from .continuum import Basis, audible_rows
 from .laplace import COOLING, posterior_draws
@@ -47,7 +46,7 @@ def refined_continuum(
     plain = basis.default * (densities.mean(axis=1) @ basis.steps) / (basis.default @ basis.steps)
     # This fit resolves more than the interpolants did, so their structure is taken at half strength.
     default = np.sqrt(np.maximum(densities, np.finfo(float).eps * plain.max()) * plain[:, None]) * basis.steps[:, None]
-    design = misfit.project(peak_values(basis.shapes, misfit.z))
+    design = misfit.project(basis.values(misfit.z))
     rows = audible_rows(design, default.mean(axis=1))
     target = to_channels(dagger(frame) @ from_channels(misfit.target) @ frame)
     unreached = float(np.sum((target - rows.T @ (rows @ target)) ** 2))
@@ -57,10 +56,10 @@ def refined_continuum(
     def draw(which: Array, rng: Generator) -> Draws:
         weights = to_given @ (fit.weights[:, :, None] + fit.deviations(len(which), rng))
         on_diagonal, own = to_given[:, :: len(frame) + 1], deviations(len(which), rng)
-        return Draws(lambda z: np.tensordot(peak_values(basis.shapes, z), weights, 1) + on_diagonal @ own(z))
+        return Draws(lambda z: np.tensordot(basis.values(z), weights, 1) + on_diagonal @ own(z))
 
     def smooth(z: Array) -> Array:
-        return (peak_values(basis.shapes, z) @ (fit.weights @ to_given.T))[:, :, None]
+        return (basis.values(z) @ (fit.weights @ to_given.T))[:, :, None]
 
     # A matrix's poles must be exact between the Gaussians too, or its smallest eigenvalue would dip below zero.
     points = basis.subdivided(1 if misfit.size == 1 else 3).real

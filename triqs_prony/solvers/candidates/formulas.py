@@ -176,6 +176,11 @@ def _log_volume(misfit: Misfit, fit: Peaks) -> float:
 MATRIX_WEIGHT = 1.7
 # A maximum of the smooth spectrum with less than this share of the weight is a ripple.
 LEAST_HUMP = 0.01
+# Smooth peaks gain on the continua only with so many parameters to spare. They outnumber its maxima by at most so many.
+SPARE_FREEDOM = 1.5
+HIDDEN_PEAKS = 2
+# Lorentzians whose tails do not show are narrow, so that levels miss the data by less than this factor in χ².
+NEARLY_LEVELS = 100.0
 
 
 def formula_candidates(
@@ -185,26 +190,43 @@ def formula_candidates(
 
     `heights` are the smooth spectrum at the `probes`, and `grid` is the fit of the trace.
     """
-    rows, channels = misfit.target.shape
-    allowed = min(grid.chi2, 2 * rows) + (rows + freedom) * channels
-    per_peak = (1 if channels == 1 else MATRIX_WEIGHT) + 2 / channels
-    most, most_skewed = (int(np.clip((freedom - 1) / each, 1, max_peaks)) for each in (per_peak, per_peak + 1))
+    (rows, channels), (allowed, most, most_skewed) = misfit.target.shape, _limits(misfit, grid, freedom, max_peaks)
     search = PeakSearch.on(misfit, grid)
     levels = best_levels(search, most)
     fits = [made_causal(misfit, LEVELS, levels) if len(levels) and levels.chi2 < allowed else None]
-    fits.append(fit_family(search, LORENTZIAN, most, allowed, levels.shapes))
+    if levels.chi2 < NEARLY_LEVELS * allowed or grid.has_tails() or misfit.signed:
+        fits.append(fit_family(search, LORENTZIAN, most, allowed, levels.shapes))
     if misfit.signed:  # wide peaks of opposite signs cancel to fit anything
         return [_of_family(misfit, fit, probes.real[::2], max_peaks) for fit in fits if fit is not None]
-    fits.append(fit_family(search, SMOOTH, most, allowed))
     humps = _humps(probes.real, heights)
-    if 1 < len(humps) <= most:  # growing one peak at a time misses a comb of narrow ones
-        fits.append(fit_family(search, SMOOTH, most, allowed, humps))
+    grown = min(_limits(misfit, grid, freedom - SPARE_FREEDOM, max_peaks)[1], len(humps) + HIDDEN_PEAKS)
+    fits.append(fit_family(search, SMOOTH, grown, allowed))
+    if 1 < len(humps) <= most and not (fits[-1] and len(fits[-1].peaks) <= len(humps)):
+        fits.append(fit_family(search, SMOOTH, most, allowed, humps))  # growing misses a comb of narrow ones
     if grid.has_tails():  # as every pole off the axis has
-        rational = fit_family(search, RATIONAL, most_skewed, allowed)
-        fits += [rational, fit_family(search, LORENTZIAN, most, allowed, rational.peaks.shapes if rational else None)]
+        fits += _off_the_axis(search, allowed, most, most_skewed)
     found = [_of_family(misfit, fit, probes.real[::2], max_peaks) for fit in fits if fit is not None]
     many = rank_one_lorentzians(misfit, rows * channels + np.sqrt(2 * rows * channels)) if misfit.size > 2 else None
     return found if many is None or len(many.shapes) > max_peaks else [*found, _of_factors(misfit, many)]
+
+
+def pole_candidates(misfit: Misfit, grid: GridFit, points: Array, freedom: float, max_peaks: int) -> list[Candidates]:
+    """The same for poles off the axis alone, all of which have a width."""
+    fits = filter(None, _off_the_axis(PeakSearch.on(misfit, grid), *_limits(misfit, grid, freedom, max_peaks)))
+    return [_of_family(misfit, fit, points, max_peaks) for fit in fits if fit.peaks.shapes[:, LIFETIME].all()]
+
+
+def _limits(misfit: Misfit, grid: GridFit, freedom: float, max_peaks: int) -> tuple[float, int, int]:
+    """The χ² that a formula must reach, and the most peaks that it may have, with real and with complex residues."""
+    rows, channels = misfit.target.shape
+    per_peak = (1 if channels == 1 else MATRIX_WEIGHT) + 2 / channels
+    most, most_skewed = (int(np.clip((freedom - 1) / each, 1, max_peaks)) for each in (per_peak, per_peak + 1))
+    return min(grid.chi2, 2 * rows) + (rows + freedom) * channels, most, most_skewed
+
+
+def _off_the_axis(search: PeakSearch, allowed: float, most: int, most_skewed: int) -> list[FamilyFit | None]:
+    rational = fit_family(search, RATIONAL, most_skewed, allowed)
+    return [rational, fit_family(search, LORENTZIAN, most, allowed, rational.peaks.shapes if rational else None)]
 
 
 def _humps(x: Array, heights: Array) -> Array:

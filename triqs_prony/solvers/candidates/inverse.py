@@ -12,13 +12,12 @@ from numpy.random import Generator
 from ...core.arrays import Array
 from ...core.causal import fit_compact_grid
 from ...core.misfit import Misfit
-from ..peaks.fit import peak_values
 from ..reduction import total_weight
 from .continuum import PRIORS, Basis, Continua
 from .rule import Candidates, Draws
 
 # The gentler priors of `continuum`: a rough S would put spikes in F.
-GENTLE_PRIORS = PRIORS[(PRIORS[:, 1] > 1) & (PRIORS[:, 3] <= 5)]
+GENTLE_PRIORS = PRIORS[:4]
 
 
 def inverse_candidates(
@@ -39,8 +38,8 @@ def inverse_candidates(
         return None
     volume = float(np.log1p(triangle.diagonal() ** 2).sum())
     fit = Continua.on(linear, Basis.around(grid, linear), GENTLE_PRIORS).fitted(to_beat - volume)
-    shapes = fit.models.basis.shapes
-    design = axes[:, :2].T @ (rows @ peak_values(shapes, misfit.z)).real
+    gaussians = fit.models.basis.values
+    design = axes[:, :2].T @ (rows @ gaussians(misfit.z)).real
     change, level = np.linalg.solve(triangle[:2], (axes[:, :2].T @ target)[:, None] - design @ fit.weights.T)
     weights = weight * np.exp(np.clip(change, -1, 1))
 
@@ -52,7 +51,7 @@ def inverse_candidates(
         growth, shift = np.linalg.solve(triangle[:2], rng.normal(size=(2, len(which))) - design @ changes)
 
         def drawn(z: Array) -> Array:
-            mode, moved = smooth(z)[:, 0, which], peak_values(shapes, z) @ changes + basis.spread * shift
+            mode, moved = smooth(z)[:, 0, which], gaussians(z) @ changes + basis.spread * shift
             return (mode * (1 + growth + mode * moved / weights[which]))[:, None]
 
         return Draws(drawn)

@@ -9,11 +9,10 @@ from ...core.arrays import Array, exceeds_noise
 from ...core.causal import GridFit, fit_compact_grid
 from ...core.misfit import Misfit
 from ...core.symmetry import common_eigenbasis
-from ..peaks.fit import peak_values
 from .continuum import Basis, Continua, ContinuumFit
 from .either_sign import fit_envelope, signed_continua
 from .entropy import refined_continuum
-from .formulas import formula_candidates
+from .formulas import formula_candidates, pole_candidates
 from .inverse import inverse_candidates
 from .laplace import HOPELESS
 from .peaks_on_continuum import cost_of_peaks, fit_peaks_on
@@ -27,6 +26,8 @@ SPACINGS = (3.0, 1.0, 1 / 3)
 MAX_REFINED_SIZE = 6
 # Each is a fit of its own. More sharp peaks than this are left to the formulas and the finer continua.
 MAX_PEAKS_ON_CONTINUUM = 3
+# Poles are few if their parameters are at most this share of the numbers that the data determines.
+FEW_POLES = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,36 @@ def list_candidates(misfit: Misfit, max_poles: int | None = None) -> tuple[Candi
     grid = fit_compact_grid(misfit.traced())
     if grid is None:
         return ()
-    listing, fit = _processes(misfit, grid) if misfit.size == 1 else (_coupled_elements(misfit, grid), None)
+    if misfit.size > 1:
+        listing, fit = _coupled_elements(misfit, grid), None
+    elif few := _few_poles(misfit, grid, models := Continua.on(misfit, Basis.around(grid, misfit)), max_poles):
+        return few
+    else:
+        listing, fit = _processes(models)
     formulas = formula_candidates(misfit, grid, listing.probes, listing.heights, listing.freedom, max_poles)
     # The other free shapes are left out where they could get no weight.
     if fit and lowest_cost(listing.with_rivals(*formulas).candidates) > fit.least_cost - HOPELESS:
         listing = _with_peaks(_with_variants(listing, fit, misfit, grid), fit, misfit, max_poles)
     return listing.with_rivals(*formulas).candidates
+
+
+def plain_continua(misfit: Misfit) -> tuple[Candidates, ...]:
+    """The Gaussian processes of a scalar alone. They tell in a fifth of the time whether a whole list is worth
+    making.
+    """
+    grid = None if misfit.signed else fit_compact_grid(misfit)
+    return () if grid is None else (Continua.on(misfit, Basis.around(grid, misfit)).fitted().as_candidates(),)
+
+
+def _few_poles(misfit: Misfit, grid: GridFit, models: Continua, max_poles: int) -> tuple[Candidates, ...]:
+    """Quasi-particle poles, if so few fit that no free shape could get weight beside them."""
+    if not grid.has_tails():
+        return ()
+    every = np.arange(len(models.mean))
+    powers = models.signal_powers(0 * models.mean, every)
+    least_cost, freedom = np.log1p(powers).sum(axis=1).min(), np.median(np.sum(powers / (1 + powers), axis=1))
+    found = pole_candidates(misfit, grid, models.basis.points, FEW_POLES * freedom, max_poles)
+    return tuple(found) if lowest_cost(found) < least_cost else ()
 
 
 def _of_either_sign(misfit: Misfit, max_poles: int) -> tuple[Candidates, ...]:
@@ -68,15 +93,15 @@ def _of_either_sign(misfit: Misfit, max_poles: int) -> tuple[Candidates, ...]:
         return ()
     basis = Basis.around(grid, misfit)
     (smooth, sizes, freedom), probes = signed_continua(misfit, basis), basis.subdivided(2)
-    listing = Listing((smooth,), probes, -peak_values(basis.shapes, probes).imag @ sizes, freedom)
+    listing = Listing((smooth,), probes, -basis.values(probes).imag @ sizes, freedom)
     return listing.with_rivals(
         *formula_candidates(misfit, grid, probes, listing.heights, freedom, max_poles)
     ).candidates
 
 
-def _processes(misfit: Misfit, grid: GridFit) -> tuple[Listing, ContinuumFit]:
-    fit = Continua.on(misfit, Basis.around(grid, misfit)).fitted()
-    direct, probes = (fit.as_candidates(),), fit.models.basis.subdivided(2)
+def _processes(models: Continua) -> tuple[Listing, ContinuumFit]:
+    fit = models.fitted()
+    direct, probes = (fit.as_candidates(),), models.basis.subdivided(2)
     return Listing(direct, probes, weighted_mean(direct).heights(probes), fit.freedom), fit
 
 
@@ -103,7 +128,7 @@ def _with_peaks(listing: Listing, smooth: ContinuumFit, misfit: Misfit, max_pole
     grid = fit_compact_grid(rest)
     if grid is None:
         return listing
-    continua = _with_variants(*_processes(rest, grid), rest, grid).candidates
+    continua = _with_variants(*_processes(Continua.on(rest, Basis.around(grid, rest))), rest, grid).candidates
     under, cost = weighted_mean(continua), min(cost, lowest_cost(continua) + cost_of_peaks(fit))
 
     def draw(which: Array, rng: Generator) -> Draws:
@@ -114,7 +139,7 @@ def _with_peaks(listing: Listing, smooth: ContinuumFit, misfit: Misfit, max_pole
 
 
 def _free_shapes(misfit: Misfit, grid: GridFit) -> Listing:
-    listing, fit = _processes(misfit, grid)
+    listing, fit = _processes(Continua.on(misfit, Basis.around(grid, misfit)))
     return _with_peaks(_with_variants(listing, fit, misfit, grid), fit, misfit, len(misfit.target))
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Array, from_channels
+from ...core.arrays import Array, exceeds_noise, from_channels
 from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
 from ...core.model import PoleModel
 from ..reduction import total_weight
-from .listing import MAX_SIGNAL_TO_NOISE, list_candidates
+from .listing import MAX_SIGNAL_TO_NOISE, list_candidates, plain_continua
 from .rule import Candidates, lowest_cost, weighted_mean
 
 # A boson's static term: weight at ω = 0 exactly, which only the n = 0 point sees.
@@ -23,6 +23,10 @@ from .rule import Candidates, lowest_cost, weighted_mean
 STATIC_COST = 8.0
 # A static term of the wrong sign is a fault of the data. It is assumed only where no spectrum comes near.
 WRONG_SIGN_COST = 50.0
+# The plain continua are asked first, at a signal-to-noise ratio that they always reach. Only if they leave less than
+# this cost against a static term or an outlier are all candidates listed.
+SCREENING_PRECISION = 3e5
+SCREENING_MARGIN = 5.0
 
 
 def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> float:
@@ -33,14 +37,16 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     whole = whole.traced().softened(MAX_SIGNAL_TO_NOISE)
     column = whole.levels(np.zeros(1))
     free, (length,) = whole.freed(column)
+    prior_range = np.abs(data.values - data.values[-1]).max() * np.sqrt(data.values.shape[1])
+    price = float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
+    if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range)) < -SCREENING_MARGIN:
+        return lead
     rivals = [each for each in list_candidates(whole) if not _is_static(each, data.omega[1])]
     tied = min(lowest_cost(rivals), float(np.sum(whole.target**2)))
     candidates = list_candidates(free)
     untied = min(lowest_cost(candidates), float(np.sum(free.target**2)))
     if candidates and not signed and np.vdot(column, weighted_mean(candidates).left_over(whole)) < 0:
         untied += WRONG_SIGN_COST
-    prior_range = np.abs(data.values - data.values[-1]).max() * np.sqrt(data.values.shape[1])
-    price = float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
     lead = tied - untied - price
     if lead <= 1 or signed or not candidates:
         return lead
@@ -48,6 +54,16 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     weight = np.linalg.lstsq(column, weighted_mean(candidates).left_over(whole), rcond=None)[0]
     rest = whole.without(PoleModel.decaying(np.array([-1j * STATIC_RANGE * data.omega[1]]), weight[None]))
     return 1.0 if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
+
+
+def _plain_lead(whole: Misfit, prior_range: float) -> float:
+    """The same among the plain continua; infinite if they cannot tell, as where they miss the data."""
+    free, (length,) = whole.freed(whole.levels(np.zeros(1)))
+    tied = plain_continua(whole)
+    if not tied or exceeds_noise(float(np.sum(weighted_mean(tied).left_over(whole) ** 2)), len(whole.target)):
+        return np.inf
+    untied = min(lowest_cost(plain_continua(free)), float(np.sum(free.target**2)))
+    return lowest_cost(tied) - untied - float(np.log1p((length * prior_range) ** 2)) - STATIC_COST
 
 
 def _is_static(candidate: Candidates, first_frequency: float) -> bool:
@@ -85,7 +101,10 @@ def find_outlier(misfit: Misfit, candidates: Sequence[Candidates], largest: floa
 
     def cost_without(n: int) -> float:
         rest, lengths = misfit.freed(columns[n])
-        return lowest_cost(list_candidates(rest, max_poles)) + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
+        price = float(np.log1p(lengths**2).sum()) + OUTLIER_COST
+        if lowest_cost(plain_continua(rest)) + price > lowest_cost(candidates[:1]) + SCREENING_MARGIN:
+            return np.inf
+        return lowest_cost(list_candidates(rest, max_poles)) + price
 
     precise = [n for n in SUSPECTS if np.linalg.norm(columns[n]) > LEAST_CONTRAST]
     costs: dict[int | None, float] = {n: cost_without(n) for n in precise if gain(columns[n]) > OUTLIER_COST / 2}
