@@ -102,9 +102,7 @@ class Allowed:
         return x if self.misfit.boson else np.ones(len(x))
 
     def folded(self, function: Functional, x: Array | None = None) -> Array:
-        """A function of the positions, or of `points`, for weights that any symmetry shares with their mirror
-        images.
-        """
+        """A function of the positions x, or of `points`, averaged with its mirror image if that is imposed."""
         x = self.points if x is None else x
         return (function(x) + function(-x)) / 2 if self.is_symmetric else function(x)
 

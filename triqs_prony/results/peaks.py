@@ -171,9 +171,7 @@ class _Shapes:
 
     @cached_property
     def columns(self) -> Array:
-        """Those of |A| = 1 in the cell around each point. A flat band leaves no freedom to make up for a rough
-        integral.
-        """
+        """Those of |A| = 1 in the cell around each point. A flat band has no freedom to mend a rough integral."""
         edges, (nodes, weights) = _edges(self.x), np.polynomial.legendre.leggauss(3)
         halves = np.diff(edges)[:, None] / 2
         x = edges[:-1, None] + halves * (1 + nodes)
@@ -236,9 +234,7 @@ class _Shapes:
         return dips
 
     def rise(self, before: int, dip: int, after: int) -> float:
-        """By how much χ² rises if there is no dip between `before` and `after`,
-        beyond what the lost freedom explains.
-        """
+        """By how much χ² rises without a dip between `before` and `after`, less what lost parameters explain."""
         if self.allowed.misfit.boson and self.x[dip] == 0:  # causality makes A vanish there
             sides = (self.allowed.design[:, side * self.x >= 0] for side in (-1, 1))
             return min(fitted_weights(each, self.target)[1] for each in sides) - self.least
@@ -266,9 +262,7 @@ class _Shapes:
         return rise
 
     def _divided(self, is_used: Array) -> "_Shapes":
-        """With more points around these. Sharp edges lie between the points,
-        and would pass for dips in precise data.
-        """
+        """With more points around these. In precise data, an edge between two points would pass for a dip."""
         used = np.flatnonzero(is_used).clip(1, len(self.x) - 2)
         finer = self.x[used] + np.array([2 / 3, 1 / 3])[:, None, None] * (self.x[used + np.c_[[-1, 1]]] - self.x[used])
         allowed = _with_points(self.allowed, finer.ravel())

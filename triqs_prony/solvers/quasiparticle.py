@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -12,7 +13,7 @@ from ..core.model import PoleModel
 from ..errors import InputError
 from ..noise.scatter import was_computed
 from .candidates.auxiliary import auxiliary_candidate
-from .candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
+from .candidates.listing import MAX_SIGNAL_TO_NOISE, has_exact_formula, is_exact_formula, list_candidates
 from .candidates.members import drawn_solutions
 from .candidates.questions import find_outlier, of_unit_weight
 from .candidates.rational import RATIONAL_PRECISION, rational_candidate
@@ -31,8 +32,6 @@ STRAINED_CHI2 = 0.3
 # An error so many times larger lowers Occam's factor by about 0.7 a row. A larger fall shows strain.
 WIDENING = 3.0
 STRAINED_COST = 1.0
-# The right formula misses exact data by less than this share. One that only comes close stops at `MAX_SIGNAL_TO_NOISE`.
-EXACT_FORMULA = 0.2 / MAX_SIGNAL_TO_NOISE
 
 
 def solve_quasiparticle(problem: Problem) -> Solution:
@@ -64,10 +63,28 @@ class _Search:
 
 def _solve_scalar(problem: Problem) -> Solution:
     """Causality has judged the noise, but only the evidence can tell that a causal spectrum is contorted."""
+    if solution := _interpolated_exactly(problem):
+        return solution
     first = _Search(problem, problem.error)
     search = _with_outlier(first) if problem.scatter is None else _with_margin(first, problem.scatter)
     solution = _fit_spectrum(search.exact, search.problem, search.candidates).mapped(search.exact.green_function)
     return solution if search is first else replace(solution, error=search.problem.error)
+
+
+def _interpolated_exactly(problem: Problem) -> Solution | None:
+    """For exact data that its rational interpolant settles. The other candidates are then listed only for a band."""
+    if (precision := _precision_if_exact(problem)) is None:
+        return None
+    exact = misfit_of(problem)
+    misfit, softer = exact.softened(MAX_SIGNAL_TO_NOISE), exact.softened(RATIONAL_PRECISION)
+    rational = rational_candidate(softer, problem.values, precision, None)
+    if rational is None or has_exact_formula(misfit, weighted_mean([rational]), problem.max_poles):
+        return None
+
+    def posterior(count: int, rng: Generator) -> list[Solution]:
+        return drawn_solutions(misfit, list_candidates(misfit, problem.max_poles), count, rng)
+
+    return _as_poles(weighted_mean([rational]), exact, softer, problem, posterior).mapped(exact.green_function)
 
 
 def _with_outlier(search: _Search) -> _Search:
@@ -103,7 +120,7 @@ def _fit_spectrum(exact: Misfit, problem: Problem, candidates: tuple[Candidates,
     candidates = list_candidates(misfit, problem.max_poles) if candidates is None else candidates
     if not candidates:
         return Solution.empty(misfit.size)
-    diagnostics: dict[str, float | int | bool | str] = {}
+    diagnostics = {}
     is_weight_open = not (problem.self_energy or problem.signed or problem.moments)
     if is_weight_open and (normalized := of_unit_weight(misfit, candidates, problem.max_poles)):
         (misfit, candidates), diagnostics["unit_weight"] = normalized, True
@@ -113,25 +130,33 @@ def _fit_spectrum(exact: Misfit, problem: Problem, candidates: tuple[Candidates,
     elif rival := _through_green_function(misfit, problem, candidates):
         interpolant, posterior = weighted_mean([rival]), partial(drawn_solutions, misfit, [rival])
 
-    # Its levels and Lorentzians are poles already. Steps 2 to 4 turn the rest into poles.
+    fit = _as_poles(interpolant, exact, misfit, problem, posterior)
+    return replace(fit, diagnostics={**fit.diagnostics, **diagnostics})
+
+
+def _as_poles(interpolant: Interpolant, exact: Misfit, misfit: Misfit, problem: Problem, posterior: Any) -> Solution:
+    """Its levels and Lorentzians are poles already. Steps 2 to 4 turn the rest into poles."""
     leader = interpolant.leader
     known = leader.poles or Solution.empty(misfit.size).model
     if leader.polish and np.linalg.norm(exact.target) > MAX_SIGNAL_TO_NOISE:
         known = leader.polish(exact)
-    fit = Solution.of(known, diagnostics={"line_shape": interpolant.name, **diagnostics}, posterior=posterior)
+    fit = Solution.of(known, diagnostics={"line_shape": interpolant.name}, posterior=posterior)
     return fit if leader.smooth is None else _with_smooth_part(fit, interpolant, misfit, problem)
+
+
+def _precision_if_exact(problem: Problem) -> float | None:
+    """The relative precision of data that was computed, which is zero on frequencies. None for any other."""
+    scatter = problem.error if problem.scatter is None else problem.scatter
+    if problem.signed or not was_computed(problem.data, scatter):
+        return None
+    return float(scatter.max() / np.abs(problem.values).max()) if problem.data.is_summary else 0.0
 
 
 def _of_exact_data(misfit: Misfit, problem: Problem, best: Interpolant) -> Candidates | None:
     """The rational interpolant of exact data, unless the `best` candidate is the data's own formula."""
-    scatter = problem.error if problem.scatter is None else problem.scatter
-    if problem.signed or problem.values.shape[1] != misfit.size or not was_computed(problem.data, scatter):
+    precision = _precision_if_exact(problem)
+    if precision is None or problem.values.shape[1] != misfit.size or is_exact_formula(misfit, best):
         return None
-    if best.name != "continuum" and np.linalg.norm(best.left_over(misfit)) < EXACT_FORMULA * np.linalg.norm(
-        misfit.target
-    ):
-        return None
-    precision = float(scatter.max() / np.abs(problem.values).max()) if problem.data.is_summary else 0.0
     return rational_candidate(misfit.softened(RATIONAL_PRECISION), problem.values, precision, best)
 
 

@@ -197,6 +197,12 @@ class Continua:
         jacobians = self.jacobian(latent, which)
         return np.abs(np.linalg.eigvalsh(jacobians @ self.covariance[which] @ jacobians.transpose(0, 2, 1)))
 
+    @property
+    def freedom(self) -> float:
+        """How many directions the data determines about the default model, under a typical prior."""
+        powers = self.signal_powers(0 * self.mean[:2], np.arange(2))
+        return float(np.max(np.sum(powers / (1 + powers), axis=1)))
+
     def fitted(self, to_beat: float = np.inf) -> "ContinuumFit":
         modes = most_probable(self, self.covariance, self.misfit.target[:, 0], to_beat - self.unreached)
         return ContinuumFit(self, replace(modes, chi2=modes.chi2 + self.unreached, cost=modes.cost + self.unreached))

@@ -181,6 +181,8 @@ SPARE_FREEDOM = 1.5
 HIDDEN_PEAKS = 2
 # Lorentzians whose tails do not show are narrow, so that levels miss the data by less than this factor in χ².
 NEARLY_LEVELS = 100.0
+# The best causal spectrum follows the noise too. The right poles leave at most this much more χ² for each parameter.
+CLOSE_FIT = 2.5
 
 
 def formula_candidates(
@@ -211,9 +213,13 @@ def formula_candidates(
 
 
 def pole_candidates(misfit: Misfit, grid: GridFit, points: Array, freedom: float, max_peaks: int) -> list[Candidates]:
-    """The same for poles off the axis alone, all of which have a width."""
-    fits = filter(None, _off_the_axis(PeakSearch.on(misfit, grid), *_limits(misfit, grid, freedom, max_peaks)))
-    return [_of_family(misfit, fit, points, max_peaks) for fit in fits if fit.peaks.shapes[:, LIFETIME].all()]
+    """The same for poles off the axis alone. They must all have a width, and leave nothing but noise."""
+    search = PeakSearch.on(misfit, grid)
+    fits = [each for each in _off_the_axis(search, *_limits(misfit, grid, freedom, max_peaks)) if each]
+    fits = [
+        each for each in fits if each.peaks.shapes[:, LIFETIME].all() and each.chi2 < grid.chi2 + CLOSE_FIT * freedom
+    ]
+    return [_of_family(misfit, fit, points, max_peaks) for fit in fits]
 
 
 def _limits(misfit: Misfit, grid: GridFit, freedom: float, max_peaks: int) -> tuple[float, int, int]:

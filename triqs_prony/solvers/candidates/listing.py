@@ -9,17 +9,28 @@ from ...core.arrays import Array, exceeds_noise
 from ...core.causal import GridFit, fit_compact_grid
 from ...core.misfit import Misfit
 from ...core.symmetry import common_eigenbasis
-from .continuum import Basis, Continua, ContinuumFit
+from .continuum import PRIORS, Basis, Continua, ContinuumFit
 from .either_sign import fit_envelope, signed_continua
 from .entropy import refined_continuum
 from .formulas import formula_candidates, pole_candidates
 from .inverse import inverse_candidates
 from .laplace import HOPELESS
 from .peaks_on_continuum import cost_of_peaks, fit_peaks_on
-from .rule import Candidates, Draws, Functions, drawn_functions, lowest_cost, weighted_mean, with_sharpness_cost
+from .rule import (
+    Candidates,
+    Draws,
+    Functions,
+    Interpolant,
+    drawn_functions,
+    lowest_cost,
+    weighted_mean,
+    with_sharpness_cost,
+)
 
 # Candidates are fitted to no more than this signal-to-noise ratio: Newton's method squares the condition number.
 MAX_SIGNAL_TO_NOISE = 1e7
+# The right formula misses exact data by less than this share. One that only comes close stops at that ratio.
+EXACT_FORMULA = 0.2 / MAX_SIGNAL_TO_NOISE
 # The spacings of `refined_continuum` in the order tried. A matrix starts at about the width of the local peak.
 SPACINGS = (3.0, 1.0, 1 / 3)
 # A larger matrix is given only the first, since each takes seconds.
@@ -27,7 +38,7 @@ MAX_REFINED_SIZE = 6
 # Each is a fit of its own. More sharp peaks than this are left to the formulas and the finer continua.
 MAX_PEAKS_ON_CONTINUUM = 3
 # Poles are few if their parameters are at most this share of the numbers that the data determines.
-FEW_POLES = 0.7
+FEW_POLES = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +80,7 @@ def list_candidates(misfit: Misfit, max_poles: int | None = None) -> tuple[Candi
 
 
 def plain_continua(misfit: Misfit) -> tuple[Candidates, ...]:
-    """The Gaussian processes of a scalar alone. They tell in a fifth of the time whether a whole list is worth
-    making.
-    """
+    """The Gaussian processes of a scalar alone, which tell quickly whether a whole list is worth making."""
     grid = None if misfit.signed else fit_compact_grid(misfit)
     return () if grid is None else (Continua.on(misfit, Basis.around(grid, misfit)).fitted().as_candidates(),)
 
@@ -80,11 +89,23 @@ def _few_poles(misfit: Misfit, grid: GridFit, models: Continua, max_poles: int) 
     """Quasi-particle poles, if so few fit that no free shape could get weight beside them."""
     if not grid.has_tails():
         return ()
-    every = np.arange(len(models.mean))
-    powers = models.signal_powers(0 * models.mean, every)
-    least_cost, freedom = np.log1p(powers).sum(axis=1).min(), np.median(np.sum(powers / (1 + powers), axis=1))
-    found = pole_candidates(misfit, grid, models.basis.points, FEW_POLES * freedom, max_poles)
-    return tuple(found) if lowest_cost(found) < least_cost else ()
+    return tuple(pole_candidates(misfit, grid, models.basis.points, FEW_POLES * models.freedom, max_poles))
+
+
+def has_exact_formula(misfit: Misfit, smooth: Interpolant, max_poles: int | None) -> bool:
+    """Whether a few peaks are the formula of a scalar's exact data, whose spectrum is about `smooth`."""
+    if (grid := fit_compact_grid(misfit)) is None:
+        return False
+    models = Continua.on(misfit, Basis.around(grid, misfit), PRIORS[:2])
+    probes, most = models.basis.subdivided(2), max_poles or misfit.target.size
+    found = formula_candidates(misfit, grid, probes, smooth.heights(probes), models.freedom, most)
+    return any(is_exact_formula(misfit, weighted_mean([each])) for each in found)
+
+
+def is_exact_formula(misfit: Misfit, best: Interpolant) -> bool:
+    """Whether this is the formula of exact data, and does not only come close."""
+    miss = np.linalg.norm(best.left_over(misfit))
+    return best.name != "continuum" and bool(miss < EXACT_FORMULA * np.linalg.norm(misfit.target))
 
 
 def _of_either_sign(misfit: Misfit, max_poles: int) -> tuple[Candidates, ...]:

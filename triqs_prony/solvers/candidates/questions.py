@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Array, exceeds_noise, from_channels
+from ...core.arrays import Array, from_channels
 from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
@@ -23,9 +23,9 @@ from .rule import Candidates, lowest_cost, weighted_mean
 STATIC_COST = 8.0
 # A static term of the wrong sign is a fault of the data. It is assumed only where no spectrum comes near.
 WRONG_SIGN_COST = 50.0
-# The plain continua are asked first, at a signal-to-noise ratio that they always reach. Only if they leave less than
+# The plain continua are asked first, at a signal-to-noise ratio that they usually reach. Only if they leave less than
 # this cost against a static term or an outlier are all candidates listed.
-SCREENING_PRECISION = 3e5
+SCREENING_PRECISION = 1e5
 SCREENING_MARGIN = 5.0
 
 
@@ -57,10 +57,9 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
 
 
 def _plain_lead(whole: Misfit, prior_range: float) -> float:
-    """The same among the plain continua; infinite if they cannot tell, as where they miss the data."""
+    """The same among the plain continua; infinite if there are none."""
     free, (length,) = whole.freed(whole.levels(np.zeros(1)))
-    tied = plain_continua(whole)
-    if not tied or exceeds_noise(float(np.sum(weighted_mean(tied).left_over(whole) ** 2)), len(whole.target)):
+    if not (tied := plain_continua(whole)):
         return np.inf
     untied = min(lowest_cost(plain_continua(free)), float(np.sum(free.target**2)))
     return lowest_cost(tied) - untied - float(np.log1p((length * prior_range) ** 2)) - STATIC_COST

@@ -19,7 +19,7 @@ from ...core.misfit import Misfit
 from ...core.model import PoleModel
 from ..peaks.fit import peak_values, peaks_from
 from .continuum import GAUSSIAN_WIDTH, Basis
-from .rule import Candidates, Interpolant
+from .rule import Candidates, Draws, Interpolant
 
 # Double precision holds about 20 poles. Further ones cancel against zeros, and do no harm.
 MAX_TERMS = 28
@@ -44,11 +44,13 @@ POSITIVITY_ROUNDS = 500
 STIFFNESS = 1e4
 
 
-def rational_candidate(misfit: Misfit, values: Array, precision: float, others: Interpolant) -> Candidates | None:
+def rational_candidate(
+    misfit: Misfit, values: Array, precision: float, others: Interpolant | None
+) -> Candidates | None:
     """For `values` (N, n, n) on ``misfit.omega``. None if they do not determine a causal interpolant.
 
     Values that were transformed from another basis have a relative `precision`, which is known only roughly.
-    The candidate has no posterior of its own, and borrows the wider one of the `others`.
+    Without the `others` to compare with, it must be sure of itself. It has no posterior of its own.
     """
     grid = fit_compact_grid(misfit.traced())
     if grid is None or misfit.size > MAX_RATIONAL_SIZE:
@@ -59,7 +61,7 @@ def rational_candidate(misfit: Misfit, values: Array, precision: float, others: 
 
 
 def _made_causal(
-    misfit: Misfit, values: Array, tolerance: float, basis: Basis, others: Interpolant
+    misfit: Misfit, values: Array, tolerance: float, basis: Basis, others: Interpolant | None
 ) -> Candidates | None:
     core, diagonal = CORE * basis.spread, slice(None, None, misfit.size + 1)
     low, high = np.arcsinh(basis.points[[0, -1]] / core)
@@ -89,7 +91,8 @@ def _made_causal(
     traces = nonnegative_least_squares(
         np.vstack([design, np.diag(evenness)]), np.append(target[:, diagonal].sum(axis=1), -1.0 * is_pole)
     )
-    own, theirs = (np.abs(each - heights) for each in (on_line.imag @ traces, -others.heights(line)))
+    own = np.abs(on_line.imag @ traces - heights)
+    theirs = np.abs(others.heights(line) + heights) if others else 0
     is_sure = (scatter + own) @ steps < MOST_DISAGREEMENT * (np.abs(heights) @ steps)
     if not (is_sure or np.mean((emphasis * theirs) ** 2) > CLEAR_MISS**2 * max(np.mean((emphasis * own) ** 2), 1)):
         return None
@@ -107,7 +110,7 @@ def _made_causal(
         return (peak_values(shapes[0][used[~is_pole]], z) @ broad)[:, :, None]
 
     known = PoleModel.decaying(poles[used[is_pole]], from_channels(sharp)) if len(sharp) else None
-    return Candidates("continuum", np.zeros(1), others.leader.draw, continuum if len(broad) else None, centres, known)
+    return Candidates("continuum", np.zeros(1), lambda *_: Draws(), continuum if len(broad) else None, centres, known)
 
 
 def _shared_out(design: Array, target: Array, traces: Array, size: int) -> Array:
