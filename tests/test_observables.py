@@ -171,7 +171,8 @@ def test_noisier_data_never_narrows_z_around_the_bias_of_the_first_point():
     for noise in (1e-5, 3e-4, 5e-3):
         result = solved(omega, sigma + 1 / green - 1 / noisy(green, noise), self_energy=True)
         found = result.uncertainty([0.0], 0.1).observables()
-        assert found["z"].lower < right < found["z"].upper and found["constant"].lower < 0 < found["constant"].upper
+        assert found["z"].lower < right < found["z"].upper
+        assert abs(found["constant"].value) < found["constant"].upper - found["constant"].lower < 0.2
         widths.append(1 / found["z"].lower - 1 / found["z"].upper)
         assert ("first Matsubara point" in result.report()) == found["z_from_first_point"].value
     assert widths == sorted(widths)

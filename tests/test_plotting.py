@@ -160,7 +160,7 @@ def test_the_band_follows_the_members_on_any_grid():
     ax = result.plot(window=(-1, 1), n_w=101, eta=0.1).axes[0]
     edge = ax.collections[0].get_paths()[0].vertices
     assert np.unique(edge[np.abs(edge[:, 0]) < 1e-9, 1]) == pytest.approx(np.array([0.8, 1.3]) / (0.6 * np.pi))
-    assert legend(ax) == ["90% band"]
+    assert legend(ax) == ["proved peak", "90% band"]
 
 
 def test_blocks_and_orbitals_are_labelled():

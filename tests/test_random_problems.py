@@ -57,4 +57,5 @@ def test_good_data_is_rarely_doubted():
 def test_no_pole_is_negligible(kind):
     for problem, result in sample(kind):
         sizes = np.linalg.norm(result.residues.reshape(len(result.poles), -1), axis=1)
+        sizes /= np.abs(result.poles) ** problem.boson  # a boson's residues vanish with their energy
         assert sizes.min() > 1e-7 * sizes.sum(), problem.description

@@ -11,13 +11,25 @@ from numpy.typing import ArrayLike
 
 from .core.arrays import trace
 from .core.data import Data, Spread
-from .errors import Failure, InputError, warn
+from .errors import NOT_CHOSEN, Failure, InputError, warn
 from .inputs.bins import Bins, mean_and_spread
 from .inputs.containers import AnyGf, Block2Gf, BlockGf, Gf, GfLike, as_builtin, blocks_of
 from .inputs.frequencies import checked_statistic
 from .inputs.item import Frequencies, Item, Times
-from .inputs.meshes import MeshProduct, SimpleMesh, components_of
-from .inputs.splitting import Block, check_one_noise, frequency_axis, join_blocks, moments_of, split_blocks, spreads_of
+from .inputs.meshes import MeshBrZone, MeshProduct, SimpleMesh, components_of
+from .inputs.momenta import chosen_points, zone_of
+from .inputs.splitting import (
+    Block,
+    block_of_bins,
+    check_one_noise,
+    frequency_axis,
+    functions_in,
+    join_blocks,
+    moments_of,
+    split_blocks,
+    spreads_of,
+)
+from .inputs.tight_binding import KPath
 from .inputs.triqs import builtin_mesh, library_of, real_frequencies
 from .parallel import Communicator, check_parallel, is_root, together
 from .pipeline import fit_all
@@ -49,9 +61,9 @@ def solve(
     g: BlockGf[MeshProduct] | Block2Gf[MeshProduct], solver: str = ..., **keywords: "Unpack[SolveKeywords]"
 ) -> LatticeBlocks: ...
 @overload
-def solve(g: GfLike, solver: str = ..., **keywords: "Unpack[SolveKeywords]") -> AnyResult: ...
+def solve(g: GfLike | Bins, solver: str = ..., **keywords: "Unpack[SolveKeywords]") -> AnyResult: ...
 def solve(
-    g: GfLike,
+    g: GfLike | Bins,
     solver: str = "quasiparticle",
     *,
     self_energy: bool = False,
@@ -68,10 +80,13 @@ def solve(
     symmetric: bool = False,
     static: bool | None = None,
     signed: bool = False,
+    path: KPath | None = None,
+    k_points: ArrayLike | None = None,
 ) -> AnyResult:
     """Continue a Gf, BlockGf or Block2Gf: built-in, of TRIQS or of dcorelib. The input is not changed.
 
     :param g: on a Matsubara, imaginary-time, Legendre or DLR mesh, or the product of one with a Brillouin zone.
+        `Bins` may hold one such function for each Monte Carlo bin.
     :param solver: ``"quasiparticle"``, ``"molecule"`` or any registered name.
     :param self_energy: fit a Hermitian constant too, and assume no unit weight.
     :param error: the standard error of the values: a number, one for each mesh point or value, a Gf like the
@@ -88,6 +103,8 @@ def solve(
     :param symmetric: impose particle-hole symmetry: the spectrum is even, or for bosons odd.
     :param static: whether a boson's n = 0 point holds a static term. The data decides when this is absent.
     :param signed: let the spectrum change sign, as that of an off-diagonal element or an anomalous function does.
+    :param path: continue only the points of a k mesh on this path, such as ``"G X M G"``. The others are NaN.
+    :param k_points: or only these: indices, or rows of coordinates in reciprocal lattice vectors.
     :returns: a `Result`; for blocks a `BlockResult`, and for a k mesh a `LatticeResult`.
 
     >>> from triqs_prony import Gf, MeshImFreq, solve
@@ -99,11 +116,23 @@ def solve(
     check_parallel(workers, comm)
     choices = solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed
     settings = together(comm, partial(Settings, *choices))
-    gf = together(comm, partial(as_builtin, g))
-    blocks = together(comm, partial(split_blocks, gf, error, covariance, moments, equivalent))
-    solve_blocks = partial(_solve_blocks, settings=settings, library=library_of(g), workers=workers, comm=comm)
+    given = together(comm, partial(functions_in, g)) if isinstance(g, Bins) else [g]
+    gfs = together(comm, lambda: list(map(as_builtin, given)))
+    check_one_noise(Bins=g if isinstance(g, Bins) else None, error=error, covariance=covariance)
+    each_bin = together(comm, lambda: [split_blocks(gf, error, covariance, moments, equivalent) for gf in gfs])
+
+    def mean(bins: list[Block]) -> Block:
+        return together(comm, partial(block_of_bins, bins, g.sign)) if isinstance(g, Bins) else bins[0]
+
+    blocks = {name: mean([each[name] for each in each_bin]) for name in each_bin[0]}
+    solve_blocks = partial(
+        _solve_blocks, settings=settings, library=library_of(given[0]), workers=workers, comm=comm,
+        path=path, k_points=k_points,
+    )  # fmt: skip
     apart = {name: (block, PART_OF_RANK[len(block.target_shape)]) for name, block in blocks.items()}
-    joined = join_blocks(gf, blocks) if isinstance(gf, Block2Gf) and not signed else None
+    pairs = zip(gfs, each_bin, strict=True)
+    wholes = [whole for gf, own in pairs if isinstance(gf, Block2Gf) and not signed and (whole := join_blocks(gf, own))]
+    joined = (mean([whole for whole, _ in wholes]), wholes[0][1]) if wholes else None
     as_part = IndexPairs if all(len(block.target_shape) == 4 for block in blocks.values()) else tuple
     result = solve_blocks({name: (joined[0], as_part(part)) for name, part in joined[1].items()} if joined else apart)
     # A block off the diagonal has no positive spectrum of its own, unless the blocks are unrelated functions.
@@ -112,10 +141,30 @@ def solve(
         if not separate.warnings or len(separate.failures) < len(result.failures):
             result = separate
     result = _checked(result, comm)
-    result.source = g.source if isinstance(g, (Gf, BlockGf, Block2Gf)) else None
+    result.source = given[-1].source if isinstance(given[-1], (Gf, BlockGf, Block2Gf)) else None
     return result
 
 
+@overload
+def solve_arrays(
+    omega: ArrayLike,
+    values: ArrayLike | Bins,
+    statistic: str = ...,
+    solver: str = ...,
+    *,
+    k: None = None,
+    **keywords: "Unpack[ArrayKeywords]",
+) -> Result: ...
+@overload
+def solve_arrays(
+    omega: ArrayLike,
+    values: ArrayLike | Bins,
+    statistic: str = ...,
+    solver: str = ...,
+    *,
+    k: MeshBrZone | ArrayLike,
+    **keywords: "Unpack[ArrayKeywords]",
+) -> LatticeResult: ...
 def solve_arrays(
     omega: ArrayLike,
     values: ArrayLike | Bins,
@@ -133,10 +182,11 @@ def solve_arrays(
     symmetric: bool = False,
     static: bool | None = None,
     signed: bool = False,
-) -> Result:
+    k: MeshBrZone | ArrayLike | None = None,
+) -> Any:
     """Continue G(iω), given at real frequencies of any order and sign with values of shape (N,) or (N, n, n).
 
-    `Bins` may stand for the values. The keywords are those of `solve`.
+    `Bins` may stand for the values. The keywords are those of `solve`, and `k` is that of `solve_times`.
 
     >>> import numpy as np
     >>> from triqs_prony import solve_arrays
@@ -146,6 +196,9 @@ def solve_arrays(
     2.000 [1.]
     """
     settings = Settings(solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed)
+    if k is not None:
+        mesh = Frequencies(checked_numbers("omega", omega), statistic)
+        return _solve_on_momenta(_items_at_each_k(mesh, values, error, covariance, moments), k, settings)
     shape = getattr(values, "shape", ())
     if shape and shape[:1] == getattr(omega, "shape", ()):
         check_input_shape(shape[0], shape[1:])
@@ -153,18 +206,45 @@ def solve_arrays(
     return solve_one(item, settings, scalar=item.data.ndim == 1)
 
 
+@overload
+def solve_times(
+    tau: ArrayLike,
+    values: ArrayLike | Bins,
+    beta: float,
+    statistic: str = ...,
+    solver: str = ...,
+    *,
+    k: None = None,
+    **keywords: "Unpack[ArrayKeywords]",
+) -> Result: ...
+@overload
+def solve_times(
+    tau: ArrayLike,
+    values: ArrayLike | Bins,
+    beta: float,
+    statistic: str = ...,
+    solver: str = ...,
+    *,
+    k: MeshBrZone | ArrayLike,
+    **keywords: "Unpack[ArrayKeywords]",
+) -> LatticeResult: ...
 def solve_times(
     tau: ArrayLike,
     values: ArrayLike | Bins,
     beta: float,
     statistic: str = "Fermion",
     solver: str = "quasiparticle",
+    *,
+    k: MeshBrZone | ArrayLike | None = None,
     **keywords: "Unpack[ArrayKeywords]",
-) -> Result:
+) -> Any:
     """Continue G(τ), given at any times between 0 and `beta` with values of shape (N,) or (N, n, n).
 
     `Bins` may stand for the values. A fermion's G(τ) may be positive, as in determinant QMC; the result, and any
     `moments`, have TRIQS's sign. The keywords are those of `solve`.
+
+    :param k: the momenta of a k axis that follows the times, as in shape (N, n_k). The answer is then a
+        `LatticeResult`, in the order of its mesh if they fill the zone of a cubic lattice with unit spacing.
 
     >>> import numpy as np
     >>> from triqs_prony import solve_times
@@ -176,11 +256,13 @@ def solve_times(
     choices: dict[str, Any] = dict(keywords)
     known = [choices.pop(name, None) for name in ("error", "covariance", "moments")]
     settings = Settings(solver, **choices)
-    item = _item_on(Times(checked_numbers("tau", tau), beta, statistic, settings.symmetric), values, *known)
-    mean = trace(item.data) if item.data.ndim == 3 and item.data.shape[1] == item.data.shape[2] else item.data
+    mesh = Times(checked_numbers("tau", tau), beta, statistic, settings.symmetric)
+    items = [_item_on(mesh, values, *known)] if k is None else _items_at_each_k(mesh, values, *known)
+    data = np.nan_to_num(sum(item.data for item in items))
+    mean = trace(data) if data.ndim == 3 and data.shape[1] == data.shape[2] else data
     if checked_statistic(statistic) == "Fermion" and not settings.signed and mean.real.sum() > 0:
-        item = replace(item, data=-item.data)
-    return solve_one(item, settings, scalar=item.data.ndim == 1)
+        items = [replace(item, data=-item.data) for item in items]
+    return solve_one(items[0], settings, scalar=data.ndim == 1) if k is None else _solve_on_momenta(items, k, settings)
 
 
 def _item_on(mesh: Frequencies | Times, values: ArrayLike | Bins, error: Any, covariance: Any, moments: Any) -> Item:
@@ -192,6 +274,36 @@ def _item_on(mesh: Frequencies | Times, values: ArrayLike | Bins, error: Any, co
         data = np.atleast_1d(checked_numbers("the data", values))
         (spread,) = spreads_of(covariance, mesh, [data])
     return Item(mesh, data, error, spread, moments_of(moments, data.shape[1:])[0])
+
+
+def _items_at_each_k(
+    mesh: Frequencies | Times, values: ArrayLike | Bins, error: Any, covariance: Any, moments: Any
+) -> list[Item]:
+    check_one_noise(Bins=values if isinstance(values, Bins) else None, error=error, covariance=covariance)
+    bins = (
+        checked_numbers("the data", values.data)
+        if isinstance(values, Bins)
+        else checked_numbers("the data", values)[None]
+    )
+    if bins.ndim not in (3, 5):
+        shape = bins.shape[not isinstance(values, Bins) :]
+        raise InputError(f"the values have shape {shape}; with k, give a k axis after the N points, as in (N, n_k)")
+    bins, count = np.moveaxis(bins, 2, 1), bins.shape[2]
+    errors = np.moveaxis(error, 1, 0) if np.ndim(error) > 1 and np.shape(error)[1] == count else [error] * count
+    known = list(
+        zip(errors, spreads_of(covariance, mesh, bins[0]), moments_of(moments, bins.shape[3:], count), strict=True)
+    )
+    blocks = [
+        Block([Item(mesh, data, *each) for data, each in zip(own, known, strict=True)], None, 0, ()) for own in bins
+    ]
+    return (block_of_bins(blocks, values.sign) if isinstance(values, Bins) else blocks[0]).items
+
+
+def _solve_on_momenta(items: list[Item], k: MeshBrZone | ArrayLike, settings: Settings) -> LatticeResult:
+    (zone, order, is_list), shape = zone_of(k, len(items)), items[0].data.shape[1:]
+    block = Block([items[index] for index in order], zone, 0, shape)
+    path = [("first", (0.0,)), ("last", (1 - 1 / len(zone),))] if is_list else None
+    return _checked(_solve_blocks({None: (block, PART_OF_RANK[len(shape)])}, settings, None, 1, None, path), None)
 
 
 def set_from_prony(
@@ -252,17 +364,26 @@ def _solve_blocks(
     library: str | None,
     workers: int,
     comm: Communicator | None,
+    path: Any = None,
+    k_points: Any = None,
 ) -> Any:
     """`blocks` holds each name's items, and the part of their matrices that it stands for."""
-    fits = iter(fit_all([item for block, _ in blocks.values() for item in block.items], settings, workers, comm))
+    chosen = {
+        name: chosen_points(block.zone, path, k_points) or range(len(block.items))
+        for name, (block, _) in blocks.items()
+    }
+    fits = iter(
+        fit_all([blocks[name][0].items[index] for name in blocks for index in chosen[name]], settings, workers, comm)
+    )
     results, shapes = {}, {}
     for name, (block, part) in blocks.items():
         shapes[name] = shape_of_part(block.items[0].data.shape[1:] or (1, 1), part)
-        points = [_result(next(fits), item, part, library) for item in block.items]
+        found = {index: _result(next(fits), block.items[index], part, library) for index in chosen[name]}
+        points = [found.get(index, NOT_CHOSEN) for index in range(len(block.items))]
         results[name] = (
             points[0]
             if block.zone is None
-            else LatticeResult(points, settings, shapes[name], block.zone, block.zone_axis, library)
+            else LatticeResult(points, settings, shapes[name], block.zone, block.zone_axis, library, path)
         )
     return results[None] if None in results else BlockResult(results, settings, shapes, library)
 
@@ -285,7 +406,7 @@ def _checked(result: Any, comm: Communicator | None) -> Any:
     """Raise if nothing was continued, and else warn of each kind of doubt once."""
     if isinstance(result, Failure):
         raise result.error()
-    outcomes = list(result.outcomes())
+    outcomes = [each for each in result.outcomes() if each[1] != NOT_CHOSEN]
     if all(isinstance(outcome, Failure) for _, outcome in outcomes):
         key, first = outcomes[0]
         others = f" (and the other {len(outcomes) - 1})" if len(outcomes) > 1 else ""

@@ -6,7 +6,7 @@ import numpy as np
 
 from .checks import EITHER_SIGN
 from .core.arrays import Array, antihermitian_part, from_channels, live_directions, split_channels, trace
-from .core.bounds import Allowed, reach_of
+from .core.bounds import ALLOWED_RISE, MOST_PRECISE, Allowed, reach_of
 from .core.causal import PRECISION, causal_fit
 from .core.data import Data
 from .core.misfit import compress
@@ -19,6 +19,7 @@ from .noise.spread import SLOW_NOISE
 from .noise.trust import FAR_BEYOND, scatter_of_first_points, signal_of
 from .results.fitted import Diagnostics
 from .settings import Settings
+from .solvers.candidates.questions import DECISIVE_LEAD
 
 # Reduced χ² above this is a miss. The noise estimate alone moves it by up to a half on short meshes.
 MISS_CHI2 = 3.0
@@ -39,6 +40,8 @@ ASYMMETRY_FACTOR = 5.0
 # A raw self-energy is cut where its noise takes over, so its poles count from this many last frequencies.
 FAR_SHARE = 0.03
 FAR_POLE = 1.2
+# A G loses electrons to weight however far out. In any other function it counts less past this many last frequencies.
+FADING_REACH = 2.0
 
 
 def judge(
@@ -217,11 +220,15 @@ def _far_weight(data: Data, model: PoleModel, settings: Settings) -> list[Concer
     share = float(np.linalg.norm(beyond(1j * last)) / np.linalg.norm(model(1j * last) - model.constant))
     if not settings.signed:
         allowed = Allowed.of(compress(data, self_energy).traced()).within(reach_of(model, data.omega))
-        lower, upper = allowed.including(np.array([-last, last])).bounds(lambda x: 1.0 * (np.abs(x) > last))
         is_heavy = max(share, abs(beyond.pole_weights().sum()) / np.abs(model.pole_weights()).sum()) > FAR_SHARE
-        share = (
-            (upper - lower) / (allowed.best[0][np.abs(allowed.points) <= last].sum() + upper) * (lower > 0 or is_heavy)
-        )
+        is_exact_sigma = (
+            self_energy and data.signal_to_noise > MOST_PRECISE
+        )  # GW's core levels lie far out, and do no harm
+        if is_exact_sigma or not is_heavy and allowed.within(last).best[1] < allowed.best[1] + ALLOWED_RISE:
+            return []
+        fading = FADING_REACH * last if self_energy or data.statistic == "Boson" else np.inf
+        lower, upper = allowed.bounds(lambda x: x**2 / (x**2 + last**2) / (1 + (x / fading) ** 4))
+        share = (upper - lower) / (allowed.best[0] @ (1 / (1 + (allowed.points / last) ** 2)) + upper)
     if not share > FAR_SHARE:
         return []
     remedy = "" if self_energy else ", or for a self-energy set self_energy=True (--self-energy)"
@@ -324,8 +331,6 @@ def _against_unit_weight(data: Data, model: PoleModel) -> list[Concern]:
 SMALL_SHARE = 0.02
 # A central peak may be a static term in disguise when it holds this share of χ(0).
 LARGE_SHARE = 0.15
-# A lead in cost below this is no more than the prior odds against a sharp peak.
-DECISIVE_LEAD = 15.0
 
 
 def static_concerns(data: Data, model: PoleModel, static: Array, lead: float) -> list[Concern]:

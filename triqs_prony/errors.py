@@ -76,3 +76,7 @@ class Failure:
 
     def error(self, prefix: str = "") -> Exception:
         return (InputError if self.bad_input else SolverError)(prefix + self.reason)
+
+
+# What stands for a k-point that the user left out. It is no failure in any report.
+NOT_CHOSEN = Failure("it is not among the chosen k-points")

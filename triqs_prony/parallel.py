@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from multiprocessing.connection import Connection, wait
 from typing import Any, Protocol, TypeVar
@@ -13,8 +14,10 @@ from typing import Any, Protocol, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from .errors import Failure, InputError, SolverError
+from .io.atomic import PathLike
+from .io.journal import Journal
 from .io.safety.interrupts import STOP_SIGNALS, remembering_interrupts
-from .validation import checked_count
+from .validation import checked_count, content_digest
 
 # Keep MPI ranks in step. Without a communicator there is one rank, and each function just does the work.
 
@@ -94,13 +97,64 @@ def _portable(problem: Exception) -> Exception:
 PROGRESS_DELAY_SECONDS = 1.0
 
 
+_journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+@contextmanager
+def resumable(
+    output: PathLike | None, comm: Communicator | None, say: Callable[[str], None], part: str = ""
+) -> Iterator[None]:
+    """Keep the tasks that finish in this block beside the `output`, until the block has written it or has refused."""
+    journal = None if output is None else Journal(output, part, say if is_root(comm) else None)
+    token, is_over = _journal.set(journal), False
+    try:
+        yield
+        is_over = True
+    except (InputError, SolverError):
+        is_over = True
+        raise
+    finally:
+        _journal.reset(token)
+        if journal and is_over:
+            journal.remove()
+
+
 def run_tasks(
-    tasks: Sequence[Callable[[], Value]], workers: int = 1, comm: Communicator | None = None
+    tasks: Sequence[Callable[[], Value]], workers: int = 1, comm: Communicator | None = None, inputs: Sequence[Any] = ()
 ) -> list[Value | Failure]:
-    """The value or `Failure` of each task, in order. With `comm`, every rank passes the same tasks and gets all."""
-    share = [partial(_attempt, tasks[position]) for position in own_share(comm, len(tasks))]
-    values = together(comm, partial(_run_share, share, workers, len(tasks) if is_root(comm) else 0))
-    return gather_shares(comm, values, len(tasks))
+    """The value or `Failure` of each task, in order. With `comm`, every rank passes the same tasks and gets all.
+
+    A run that is `resumable` recognizes them by their `inputs`.
+    """
+    journal = _journal.get() if inputs else None
+    values = together(comm, lambda: journal.start(content_digest(inputs), len(tasks)) if journal else {})
+    share = own_share(comm, len(tasks))
+    waiting = [position for position in share if position not in values]
+
+    def run_share() -> None:
+        own = [partial(_attempt, tasks[position]) for position in waiting]
+        shown = round(len(tasks) * len(waiting) / (len(share) or 1)) * is_root(comm)
+        with one_blas_thread(), closing(_finished(own, workers)) as finished, progress(shown) as show:
+            for count, (index, value) in enumerate(finished, 1):
+                values[waiting[index]] = value
+                if journal and not isinstance(value, Failure):  # a worker that died deserves another try
+                    journal.add(waiting[index], value)
+                show(count / len(own))
+
+    together(comm, run_share)
+    return gather_shares(comm, [values[position] for position in share], len(tasks))
+
+
+def run_alone(task: Callable[[], Value], inputs: Sequence[Any]) -> Value:
+    """The same for one task, whose errors are raised."""
+    journal = _journal.get()
+    if journal and (known := journal.start(content_digest(inputs), 1)):
+        return known[0]
+    with one_blas_thread():
+        value = task()
+    if journal:
+        journal.add(0, value)
+    return value
 
 
 def check_parallel(workers: int, comm: Communicator | None) -> None:
@@ -132,18 +186,10 @@ def _attempt(task: Callable[[], Value]) -> Value | Failure:
             return Failure(f"{type(problem).__name__}: {problem}")
 
 
-def _run_share(tasks: Sequence[Callable[[], Any]], workers: int, total_shown: int) -> list[Any]:
-    finished: Generator[tuple[int, Any], None, None]
+def _finished(tasks: Sequence[Callable[[], Any]], workers: int) -> Generator[tuple[int, Any], None, None]:
     if min(workers, len(tasks)) > 1:
-        finished = run_in_workers(tasks, workers, Failure)
-    else:
-        finished = ((position, task()) for position, task in enumerate(tasks))
-    values: list[Any] = [None] * len(tasks)
-    with one_blas_thread(), closing(finished), progress(total_shown) as show:
-        for count, (position, value) in enumerate(finished, 1):
-            values[position] = value
-            show(count / len(tasks))
-    return values
+        return run_in_workers(tasks, workers, Failure)
+    return ((position, task()) for position, task in enumerate(tasks))
 
 
 @contextmanager

@@ -21,9 +21,9 @@ from .core.data import Data, Spread
 from .core.misfit import compress
 from .diagnostics import check_weight, judge, static_concerns
 from .errors import Failure, InputError
-from .inputs.item import Item, basis_of, with_partner
+from .inputs.item import Item, basis_of, representatives, with_partner
 from .noise.estimate import Account, estimate_noise, with_outliers
-from .parallel import Communicator, one_blas_thread, run_tasks, together
+from .parallel import Communicator, run_alone, run_tasks, together
 from .results.fitted import Diagnostics, Fitted
 from .settings import Settings
 from .solvers.calling import as_posed, causality_warnings, problem_of, run_solver, signed_data, signed_model
@@ -104,21 +104,21 @@ def _static_lead(data: Data, settings: Settings) -> float:
 def fit_all(
     items: Sequence[Data | Item], settings: Settings, workers: int, comm: Communicator | None
 ) -> list[Fitted | Failure]:
-    """The fit of each `Data` or `Item`. Equal ones are fitted once."""
+    """The fit of each `Data` or `Item`. Those that are equal, far within their noise, are fitted once."""
     solver = together(comm, partial(get_solver, settings.solver))
     if len(items) == 1 and comm is None:  # nothing else can be lost, so an error keeps its traceback
-        with one_blas_thread():
-            return [_fit(items[0], settings, solver)]
-    digests = [content_digest([item]) for item in items]
-    if comm is not None and len(set(comm.allgather(content_digest([settings, *digests])))) > 1:
+        return [run_alone(partial(_fit, items[0], settings, solver), [settings, items[0]])]
+    owners = representatives(items)
+    distinct = sorted(set(owners))
+    identity = content_digest([settings, np.array(owners), *(items[index] for index in distinct)])
+    if comm is not None and len(set(comm.allgather(identity))) > 1:
         raise InputError(
             "the ranks were given different data or settings; broadcast them first, or let each work alone: "
             "without comm, or on the command line with TRIQS_PRONY_NO_MPI=1"
         )
-    distinct = dict(zip(digests, items, strict=True))
-    fits = run_tasks([partial(_fit, item, settings, solver) for item in distinct.values()], workers, comm)
-    by_digest = dict(zip(distinct, fits, strict=True))
-    return [by_digest[digest] for digest in digests]
+    fits = run_tasks([partial(_fit, items[index], settings, solver) for index in distinct], workers, comm, [identity])
+    by_owner = dict(zip(distinct, fits, strict=True))
+    return [by_owner[owner] for owner in owners]
 
 
 def _fit(item: Data | Item, settings: Settings, solver: Solver) -> Fitted:

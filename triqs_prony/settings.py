@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .errors import InputError
 from .inputs.containers import GfLike
+from .inputs.tight_binding import KPath
 from .parallel import Communicator
 from .validation import checked_count
 
@@ -87,6 +88,8 @@ class SolveKeywords(FitKeywords, ParallelKeywords, total=False):
     covariance: ByBlock | None
     moments: ByBlock | None
     equivalent: Groups | None
+    path: KPath | None
+    k_points: ArrayLike | None
 
 
 class TextKeywords(FitKeywords, total=False):

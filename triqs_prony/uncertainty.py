@@ -121,7 +121,7 @@ def _draw(
         for one in missing.values():
             refits = [partial(alternative_model, one, own, solver) for own in seeds]
             tasks += [partial(posterior_models, one, seeds, solver)] if one.has_posterior else refits
-        values = iter(run_tasks(tasks, workers, comm))
+        values = iter(run_tasks(tasks, workers, comm, [seeds, results[0].settings, *missing]))
         for model, one in missing.items():
             drawn = next(values) if one.has_posterior else list(islice(values, members))
             ensembles[model] = [drawn] * members if isinstance(drawn, Failure) else drawn

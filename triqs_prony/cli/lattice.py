@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from ..errors import InputError
-from .options import add_band_options, add_force_option, add_grid_options, grid_keywords
+from .options import add_band_options, add_force_option, add_grid_options, corners_of, grid_keywords
 from .outputs import add_plot_option, check_picture, save_picture
 
 
@@ -55,7 +55,7 @@ def _on_lattice(args: argparse.Namespace) -> None:
     from ..io.gf_writer import gf_tree
     from ..results.grid import check_grid
 
-    grid, path = grid_keywords(args), args.path and [_corner(word) for words in args.path for word in words.split()]
+    grid, path = grid_keywords(args), corners_of(args.path)
     check_grid(**grid)
     lattice = TightBinding.from_wannier90(args.hr, args.units and [args.units[row : row + 3] for row in (0, 3, 6)])
     lattice.on_path(path, 2)
@@ -86,16 +86,6 @@ def _on_lattice(args: argparse.Namespace) -> None:
         save_picture(args.plot, lambda: _figure(cuts, green, unit=args.unit, **grid))
     elif not (texts or args.output):
         print("nothing was written; --plot FILE draws the spectra, and -o OUT.h5 or --text FILE saves them")
-
-
-def _corner(word: str) -> Any:
-    name, _, coordinates = word.rpartition("=")
-    try:
-        return (name, [float(each) for each in coordinates.split(",")]) if name or "," in word else word
-    except ValueError:
-        raise InputError(
-            f"--path has the corner {word!r}; give a name such as X, or one as in K=0.333,0.333,0"
-        ) from None
 
 
 def _result(args: argparse.Namespace, file: str, key: str | None, self_energy: bool) -> Any:

@@ -2,7 +2,9 @@
 
 import argparse
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SolverError
@@ -11,22 +13,46 @@ TEXT_OPTIONS = ("format", "columns", "beta", "statistic")
 
 
 def add_file_and_keys(parser: argparse.ArgumentParser, metavar: str, file_help: str, key_help: str) -> None:
-    """Add the file to read, and --key."""
-    # In `--key G in.h5` argparse takes the file for a key, and `file_and_keys` gives it back.
-    parser.add_argument("input", metavar=metavar, help=file_help).required = False
+    """Add the files to read, and --key."""
+    # In `--key G in.h5` argparse takes the file for a key, and `files_and_keys` gives it back.
+    parser.add_argument("input", nargs="+", metavar=metavar, help=file_help).required = False
     parser.add_argument("--key", nargs="+", action="append", help=key_help)
 
 
-def file_and_keys(args: argparse.Namespace) -> tuple[str, list[str]]:
-    """The file, and each key once."""
-    file = args.input
-    if file is None:
+def files_and_keys(args: argparse.Namespace) -> tuple[dict[str, str], list[str]]:
+    """The files by a short name, which is empty for a single one, and each key once."""
+    files = args.input
+    if files is None:
         takers = [words for words in reversed(args.key or []) if len(words) > 1]
         takers += filter(None, getattr(args, "equivalent", None) or [])
         if not takers:
             raise InputError(f"the file to read is missing; see `triqs-prony {args.subcommand} --help`")
-        file = max(takers, key=lambda words: os.path.isfile(words[-1])).pop()
-    return file, list(dict.fromkeys(plain_key(key) for words in args.key or [] for key in words))
+        words = max(takers, key=lambda words: os.path.isfile(words[-1]))
+        files = [words.pop()]
+        while len(words) > 1 and os.path.isfile(words[-1]):
+            files.insert(0, words.pop())
+    files = list(dict.fromkeys(files))
+    stems = [Path(file).stem for file in files]
+    names = stems if len(set(stems)) == len(files) else [re.sub(r"\W+", "_", file).strip("_") for file in files]
+    if len(set(names)) < len(files):
+        names = [f"{name}_{place}" for place, name in enumerate(names)]
+    keys = list(dict.fromkeys(plain_key(key) for words in args.key or [] for key in words))
+    return dict(zip(names if len(files) > 1 else [""], files, strict=True)), keys
+
+
+def corners_of(words: Sequence[str] | None) -> list[Any] | None:
+    """--path as a `KPath`."""
+    return [_corner(word) for each in words for word in each.split()] if words else None
+
+
+def _corner(word: str) -> Any:
+    name, _, coordinates = word.rpartition("=")
+    try:
+        return (name, [float(each) for each in coordinates.split(",")]) if name or "," in word else word
+    except ValueError:
+        raise InputError(
+            f"--path has the corner {word!r}; give a name such as X, or one as in K=0.333,0.333,0"
+        ) from None
 
 
 def plain_key(key: str) -> str:

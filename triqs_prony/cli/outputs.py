@@ -3,7 +3,7 @@
 import argparse
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -55,13 +55,17 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output-key", metavar="NAME", help=f"write NAME and NAME{RESULT_ENDING} in place of {GF_KEY} and {RESULT_KEY}"
     )
+    parser.add_argument("--table", metavar="FILE", help="write the observables of all results as columns, or as .csv")
+    parser.add_argument(
+        "--table-plot", metavar="FILE", help="draw that table, against the temperature or the iteration"
+    )
     add_plot_option(parser)
     add_force_option(parser)
 
 
 def writes_nothing(args: argparse.Namespace) -> bool:
     """Whether the command only prints."""
-    return not (args.output or args.text or args.plot)
+    return not (args.output or args.text or args.plot or args.table or args.table_plot)
 
 
 def planned_keys(args: argparse.Namespace, usual: Mapping[str, Keys]) -> dict[str, Keys]:
@@ -72,21 +76,23 @@ def planned_keys(args: argparse.Namespace, usual: Mapping[str, Keys]) -> dict[st
     return {name: Keys(output_key, name if len(usual) > 1 else None) for name in usual}
 
 
-def check_outputs(args: argparse.Namespace, source: str, plan: Mapping[str, Keys]) -> None:
-    """Refuse now what could not be written later. `source` is the file that is read."""
+def check_outputs(args: argparse.Namespace, sources: Iterable[str], plan: Mapping[str, Keys]) -> None:
+    """Refuse now what could not be written later. `sources` are the files that are read."""
     from ..io.atomic import check_free
 
     if args.output == "":  # as from a shell variable that is not set
         raise InputError("-o is empty; give the name of a file")
     archive = _archive(args)
     texts = [path for name in plan for path in _texts(args, name, plan)]
-    taken = {os.path.realpath(path) for path in (source, archive) if path}
-    for path in filter(None, [*texts, args.plot]):
+    taken = {os.path.realpath(path) for path in (*sources, archive) if path}
+    for path in filter(None, [*texts, args.plot, args.table, args.table_plot]):
         if os.path.realpath(path) in taken:
             raise InputError(f"{path} is named twice; give the input and each output a file of its own")
         taken.add(os.path.realpath(path))
-    for path in texts:
+    for path in filter(None, [*texts, args.table, args.table_plot]):
         check_free(path, args.force)
+    if args.table_plot:
+        _format_of(args.table_plot)
     if archive:
         _check_archive(args, archive, [key for keys in plan.values() for key in (keys.gf, keys.result)])
     elif args.output_key is not None:
@@ -163,6 +169,32 @@ def write_outputs(args: argparse.Namespace, results: Mapping[str, Any], plan: Ma
             write_columns(path, g_w[name], result.band_edges(), args.force)
             print(f"wrote {path}")
     draw_picture(args, as_one(results))
+    _write_series(args, results)
+
+
+def print_series(results: Mapping[str, Any]) -> None:
+    """Several results in one table. Those on a k mesh would make it too long."""
+    from ..results.series import Series
+
+    if len(results) > 1 and not any(result.brillouin_zone() for result in results.values()):
+        print(f"\n{Series.of(results).text()}")
+
+
+def _write_series(args: argparse.Namespace, results: Mapping[str, Any]) -> None:
+    from ..io.atomic import replacing
+    from ..results.series import Series
+
+    if not (args.table or args.table_plot):
+        return
+    series = Series.of({name or "result": result for name, result in results.items()})
+    if args.table:
+        with replacing(args.table) as draft:
+            draft.write_text(series.columns("," if Path(args.table).suffix.lower() == ".csv" else "\t"), "utf-8")
+        print(f"wrote {args.table}")
+    if args.table_plot:
+        from ..plotting.series import plot_series
+
+        save_picture(args.table_plot, lambda: plot_series(series, args.unit))
 
 
 def add_plot_option(parser: argparse.ArgumentParser) -> None:
@@ -181,7 +213,7 @@ def check_picture(args: argparse.Namespace) -> None:
         check_free(args.plot, args.force)
         _format_of(args.plot)
         check_unit(args.unit)
-    elif args.unit is not None:
+    elif args.unit is not None and not getattr(args, "table_plot", None):
         raise InputError("--unit labels a picture, and converts no number; give --plot FILE too, or leave it out")
 
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..errors import InputError, SolverError, naming
 from .options import (
@@ -17,8 +17,9 @@ from .options import (
     add_solver_options,
     add_text_options,
     check_bounds,
+    corners_of,
     equivalent_option,
-    file_and_keys,
+    files_and_keys,
     grid_keywords,
     print_bounds,
     raise_for_failures,
@@ -26,7 +27,7 @@ from .options import (
     settings_keywords,
     solver_keywords,
 )
-from .outputs import Keys, add_output_options, check_outputs, planned_keys, write_outputs, writes_nothing
+from .outputs import Keys, add_output_options, check_outputs, planned_keys, print_series, write_outputs
 
 ARCHIVE_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
@@ -38,14 +39,26 @@ def add_run(subparsers: Any) -> None:
         help="continue a Green's function or self-energy",
         description="Continue a Green's function or self-energy to real frequencies.",
     )
-    key_help = "what to read from the archive; not needed if it holds one candidate. Several keys share one plot"
-    add_file_and_keys(parser, "INPUT", "a TRIQS archive, a file of w2dynamics, or a text file", key_help)
+    key_help = "what to read, unless the archive holds one candidate. Several keys, or one with *, make a series"
+    add_file_and_keys(
+        parser, "INPUT", "a TRIQS archive, a file of w2dynamics or a text file; or several, as a series", key_help
+    )
     add_output_options(parser)
     parser.add_argument(
         "--error", metavar="SIGMA", help="the standard error: a number, or the key of a Gf like the input"
     )
     parser.add_argument(
         "--ignore-errors", action="store_true", help="estimate the noise from the values, though INPUT holds errors"
+    )
+    parser.add_argument(
+        "--bins", action="store_true", help="the keys, or the functions in their group, are Monte Carlo bins"
+    )
+    parser.add_argument("--sign", metavar="KEY", help="the key of an array with the mean sign of each of those bins")
+    parser.add_argument(
+        "--path", nargs="+", metavar="POINT", help="continue only this path of a k mesh, such as G X M G"
+    )
+    parser.add_argument(
+        "--k-points", nargs="+", metavar="K", help="or only these points: indices, or fractions as in 0.5,0"
     )
     add_band_options(parser)
     add_bounds_option(parser)
@@ -57,24 +70,26 @@ def add_run(subparsers: Any) -> None:
 
 
 def _run_command(args: argparse.Namespace) -> int:
-    from ..parallel import on_root
+    from ..parallel import on_root, resumable, together
     from ..workflows.job import Job
 
-    args.input, keys = file_and_keys(args)
-    usual = {key: Keys(member=key) for key in keys} if len(keys) > 1 else {"".join(keys): Keys()}
-    plan = planned_keys(args, usual)
-    choices = settings_keywords(args) | {
-        name: getattr(args, name) for name in ("uncertainty", "seed", "workers", "comm")
-    }
+    files, words = files_and_keys(args)
+    choices = settings_keywords(args) | {name: getattr(args, name) for name in ("seed", "workers", "comm")}
+    choices["uncertainty"] = args.uncertainty or bool(args.table or args.table_plot)
     job = Job(**grid_keywords(args), verbose=True, is_self_energy=choices.pop("self_energy"), **choices)
-    on_root(args.comm, lambda: _check_before_fitting(args, plan))
-    results, problems = _solve_all(args, plan)
-    problems += map(SolverError, job.finish(results, is_named=len(plan) > 1))
+    sources = together(args.comm, lambda: _sources(args, files, words))
+    plan = planned_keys(args, {name: Keys(member=name if len(sources) > 1 else None) for name in sources})
+    on_root(args.comm, lambda: _check_before_fitting(args, sources, plan))
+    output = args.output or args.text or args.plot or args.table or args.table_plot
+    with resumable(output, args.comm, job.say, args.output_key or ""):
+        results, problems = _solve_all(sources, plan)
+        problems += map(SolverError, job.finish(results, is_named=len(plan) > 1))
+        if output:
+            on_root(args.comm, lambda: write_outputs(args, results, plan))
     on_root(args.comm, lambda: print_bounds(args, results))
-    if writes_nothing(args):
+    on_root(args.comm, lambda: print_series(results))
+    if not output:
         print("nothing was written; -o OUT.h5 saves the result, and --plot FILE draws it")
-    else:
-        on_root(args.comm, lambda: write_outputs(args, results, plan))
     for name, result in results.items():
         with _noting(problems, SolverError, name, plan):
             raise_for_failures(result, args.output or "the output")
@@ -83,13 +98,40 @@ def _run_command(args: argparse.Namespace) -> int:
     return 0
 
 
-def _solve_all(args: argparse.Namespace, plan: Mapping[str, Keys]) -> tuple[dict[str, Any], list[Exception]]:
+# The options with one file as their ``input``, and the keys there: one, or one for each bin.
+Reading: TypeAlias = tuple[argparse.Namespace, list[Any]]
+
+
+def _sources(args: argparse.Namespace, files: Mapping[str, str], words: list[str]) -> dict[str, Reading]:
+    """What to read for each result, by its name."""
+    from ..io.archive import check_readable
+    from ..io.gf_reader import keys_matching
+
+    if args.sign and not args.bins:
+        raise InputError("--sign belongs to Monte Carlo bins; give --bins too, or leave it out")
+    sources = {}
+    for prefix, file in files.items():
+        check_readable(file)
+        own, keys = argparse.Namespace(**vars(args) | {"input": file}), words
+        if not _holds_text(file):
+            keys = [key for word in words or ["*"] * args.bins for key in keys_matching(file, word, args.bins)]
+        elif args.bins or args.path or args.k_points:
+            raise InputError(
+                f"--bins, --path and --k-points need an archive, and {file} is a text file; leave them out"
+            )
+        for group in [keys] if args.bins else [[key] for key in keys] or [[""]]:
+            name = "/".join(filter(None, [prefix, group[0] * (not args.bins and (len(keys) > 1 or not prefix))]))
+            sources[name] = own, [key or None for key in group]
+    return sources
+
+
+def _solve_all(sources: Mapping[str, Reading], plan: Mapping[str, Keys]) -> tuple[dict[str, Any], list[Exception]]:
     """The results, and why the other keys have none. One bad iteration should not cost the fits of the rest."""
     results: dict[str, Any] = {}
     problems: list[Exception] = []
-    for key in plan:
-        with _noting(problems, (InputError, SolverError), key, plan):
-            results[key] = _solve(args, key or None)
+    for name, source in sources.items():
+        with _noting(problems, (InputError, SolverError), name, plan):
+            results[name] = _solve(*source)
     if not results:
         raise problems[0]
     return results, problems
@@ -105,37 +147,36 @@ def _noting(problems: list[Exception], kinds: Any, name: str, plan: Mapping[str,
         problems.append(type(problem)(f"{name}: {problem}") if len(plan) > 1 else problem)
 
 
-def _check_before_fitting(args: argparse.Namespace, plan: Mapping[str, Keys]) -> None:
-    from ..io.archive import check_readable
-
+def _check_before_fitting(args: argparse.Namespace, sources: Mapping[str, Reading], plan: Mapping[str, Keys]) -> None:
     equivalent_option(args)
     check_bounds(args)
-    check_readable(args.input)
-    check_outputs(args, args.input, plan)
-    if len(plan) > 1 and not _holds_text(args.input):
-        _check_keys(args, list(plan))
+    check_outputs(args, [own.input for own, _ in sources.values()], plan)
+    archived = {name: source for name, source in sources.items() if not _holds_text(source[0].input)}
+    if len(plan) > 1 and archived:
+        _check_keys(args, archived)
 
 
-def _check_keys(args: argparse.Namespace, keys: list[str]) -> None:
+def _check_keys(args: argparse.Namespace, sources: Mapping[str, Reading]) -> None:
     """A slip in the last key should not show only after the others are fitted."""
     from ..inputs.meshes import MeshBrZone, components_of
     from ..io.gf_reader import read_gf
     from ..results.many import check_alike
 
     zones = {}
-    for key in keys:
-        gf = read_gf(args.input, key)
-        _knowledge_of(gf, args)
-        zones[key] = [mesh for mesh in components_of(gf.mesh) if isinstance(mesh, MeshBrZone)]
+    for name, (own, keys) in sources.items():
+        gf = read_gf(own.input, keys[0])
+        _knowledge_of(gf, own)
+        zones[name] = [mesh for mesh in components_of(gf.mesh) if isinstance(mesh, MeshBrZone)]
     if args.plot:
-        check_alike({key: (args.self_energy, zones[key]) for key in keys})
+        check_alike({name: (args.self_energy, zone) for name, zone in zones.items()})
 
 
-def _solve(args: argparse.Namespace, key: str | None) -> Any:
-    """Read and continue one key, or the only function of the input."""
+def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
+    """Read and continue one key, the only function of the input, or the bins under several keys."""
     from ..api import solve
+    from ..inputs.bins import Bins
     from ..inputs.splitting import values_per_point
-    from ..io.gf_reader import read_gf
+    from ..io.gf_reader import read_gf, read_signs
     from ..parallel import together
     from ..results.grid import check_grid
 
@@ -147,12 +188,26 @@ def _solve(args: argparse.Namespace, key: str | None) -> Any:
             raise InputError(f"--moments names a key of an archive, and {args.input} is a text file; leave it out")
         return solve_input(args, number)
     refuse_text_options(args)
-    gf = together(args.comm, lambda: read_gf(args.input, key))
+    gfs: list[Any] = together(args.comm, lambda: [read_gf(args.input, key) for key in keys])
+    gf = gfs[0]
     error = number if error_key is None else together(args.comm, lambda: read_gf(args.input, error_key))
     check_grid(**grid_keywords(args), width=values_per_point(gf))
     knowledge = together(args.comm, lambda: _knowledge_of(gf, args))
-    chosen = {"error": error, **solver_keywords(args)} | knowledge
-    return solve(gf, **chosen | _from_the_file(args, key, chosen))
+    chosen: dict[str, Any] = {"error": error, **solver_keywords(args), **knowledge}
+    chosen |= {"path": corners_of(args.path), "k_points": _k_points(args.k_points)}
+    if args.bins:
+        signs = args.sign and together(args.comm, lambda: read_signs(args.input, args.sign))
+        return solve(Bins(gfs, signs), **chosen)
+    return solve(gf, **chosen | _from_the_file(args, keys[0], chosen))
+
+
+def _k_points(words: list[str] | None) -> Any:
+    try:
+        return words and [
+            [float(each) for each in word.split(",")] if "," in word or "." in word else int(word) for word in words
+        ]
+    except ValueError:
+        raise InputError(f"--k-points is {' '.join(words or ())}; give indices, or fractions as in 0.5,0") from None
 
 
 def _from_the_file(args: argparse.Namespace, key: str | None, chosen: dict[str, Any]) -> dict[str, Any]:

@@ -10,11 +10,11 @@ from .options import (
     add_file_and_keys,
     add_grid_options,
     check_bounds,
-    file_and_keys,
+    files_and_keys,
     grid_keywords,
     print_bounds,
 )
-from .outputs import Keys, add_output_options, check_outputs, planned_keys, write_outputs, writes_nothing
+from .outputs import Keys, add_output_options, check_outputs, planned_keys, print_series, write_outputs, writes_nothing
 
 
 def add_show(subparsers: Any) -> None:
@@ -26,7 +26,7 @@ def add_show(subparsers: Any) -> None:
         "Nothing is fitted. Without --window, --n-w and --eta, the grid is the one that was written before.",
     )
     key_help = "the results to show, as `triqs-prony ls` lists them (default: all)"
-    add_file_and_keys(parser, "ARCHIVE", "an archive with saved results", key_help)
+    add_file_and_keys(parser, "ARCHIVE", "one or several archives with saved results", key_help)
     add_output_options(parser)
     parser.add_argument("--text", metavar="FILE", help="write the spectrum as plain columns")
     add_bounds_option(parser)
@@ -47,16 +47,20 @@ def _show(args: argparse.Namespace) -> None:
     from ..results.many import check_alike
     from ..workflows.job import put_on_one_grid, reports_of
 
-    archive, wanted = file_and_keys(args)
+    files, wanted = files_and_keys(args)
     check_grid(**grid_keywords(args))
     check_bounds(args)
-    keys = _chosen(archive, wanted)
-    names = _names(keys)
-    # A result that is written again keeps its keys, so that a Σ does not land on those of a G.
-    usual = {names[key]: Keys.of_result(key) or Keys(member=key if len(keys) > 1 else None) for key in keys}
+    sources, usual = {}, {}
+    for prefix, archive in files.items():
+        keys = _chosen(archive, wanted)
+        for key, short in _names(keys).items():
+            name = "/".join(filter(None, [prefix, short * (len(keys) > 1)])) or short
+            # A result that is written again keeps its keys, so that a Σ does not land on those of a G.
+            own = Keys.of_result(key) or Keys(member=key if len(keys) > 1 else None)
+            sources[name], usual[name] = (archive, key), own._replace(member=name) if prefix else own
     plan = planned_keys(args, usual)
-    check_outputs(args, archive, plan)
-    results = {names[key]: load_result(archive, key) for key in keys}
+    check_outputs(args, files.values(), plan)
+    results = {name: load_result(*source) for name, source in sources.items()}
     if args.plot:
         check_alike({name: (one.settings.self_energy, one.brillouin_zone()) for name, one in results.items()})
     has_new_grid = any(choice is not None for choice in grid_keywords(args).values())
@@ -67,6 +71,7 @@ def _show(args: argparse.Namespace) -> None:
             _settle_on_grid(result)
     print(reports_of(results, len(plan) > 1, with_warnings=True))
     print_bounds(args, results)
+    print_series(results)
     if not writes_nothing(args):
         write_outputs(args, results, plan)
 

@@ -43,7 +43,7 @@ OPTIMALITY_TOLERANCE = 1e-8
 # SciPy's default of three iterations a column is too few for kernels this close to singular.
 ITERATIONS_PER_COLUMN = 30
 # Columns are exchanged until a round gains less than this share of χ², which takes about five of these.
-LEAST_GAIN = 1e-3
+ROUND_GAIN = 1e-3
 COLUMN_ROUNDS = 40
 
 
@@ -56,7 +56,7 @@ def nonnegative_least_squares(design: Array, target: Array) -> Array:
 
 
 def fitted_weights(design: Array, target: Array, start: Array | None = None) -> tuple[Array, float]:
-    """The same and its χ², to a share `LEAST_GAIN` of that, for many columns that change smoothly along the row.
+    """The same and its χ², to a share `ROUND_GAIN` of that, for many columns that change smoothly along the row.
 
     Each round keeps the columns in use, and adds those where χ² falls faster than at their neighbours. That is
     several times faster than trying all at once. The columns that the weights `start` use are tried first.
@@ -76,7 +76,7 @@ def fitted_weights(design: Array, target: Array, start: Array | None = None) -> 
             x = nonnegative_least_squares(columns, target)
         residual = target - columns @ x
         previous, chi2 = chi2, float(residual @ residual)
-        if previous - chi2 <= LEAST_GAIN * chi2:
+        if previous - chi2 <= ROUND_GAIN * chi2:
             break
         descent = residual @ design / lengths
         is_tried[1:-1] = (descent[1:-1] > 0) & (descent[1:-1] >= np.maximum(descent[2:], descent[:-2]))

@@ -1,6 +1,7 @@
 """Monte Carlo bins and covariances, as a mean and the spread of its noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ STORED_PRECISION = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Monte Carlo bins in the order of their measurement, as the values for `solve_arrays` or `solve_times`.
+    """Monte Carlo bins in the order of their measurement, for `solve`, `solve_arrays` or `solve_times`.
 
     >>> import numpy as np
     >>> from triqs_prony import Bins, solve_times
@@ -38,10 +39,15 @@ class Bins:
     [0.5]
     """
 
-    data: ArrayLike
-    """Shape (bins, N) or (bins, N, n, n). With a `sign`, each bin is the mean of the sign times G."""
+    data: Any
+    """One Gf, BlockGf or lattice Gf for each bin; or an array of shape (bins, N) or (bins, N, n, n), with any k axis
+    after N. With a `sign`, each bin is the mean of the sign times G."""
     sign: ArrayLike | None = None
     """The mean sign of each bin, shape (bins,)."""
+
+
+class EqualBins(InputError):
+    """Among many functions this is no fault: symmetry may fix one of them."""
 
 
 def mean_and_spread(bins: Bins) -> tuple[Array, Spread]:
@@ -70,7 +76,9 @@ def mean_and_spread(bins: Bins) -> tuple[Array, Spread]:
 def _checked_bins(bins: Bins) -> tuple[Array, Array]:
     data = checked_numbers("the data of the bins", bins.data)
     if data.ndim not in (2, 4) or data.shape[2:3] != data.shape[3:] or 0 in data.shape[1:]:
-        raise InputError(f"the bins have shape {data.shape}; give shape (bins, N) or (bins, N, n, n)")
+        raise InputError(
+            f"the bins have shape {data.shape}; give shape (bins, N) or (bins, N, n, n), or for a k axis give k"
+        )
     if len(data) < LEAST_BINS:
         raise InputError(
             f"too few bins: {len(data)} cannot show the noise; give at least {LEAST_BINS}, or give their mean alone"
@@ -84,7 +92,7 @@ def _checked_bins(bins: Bins) -> tuple[Array, Array]:
             f"the average sign is {mean:.2g} ± {error:.2g}, too close to zero to divide by; run for longer"
         )
     if min(_relative_range(data), _relative_range((data.T / np.where(sign == 0, 1, sign)).T)) < ROUND_OFF:
-        raise InputError("the bins are all equal, so they show no noise; give one of them as the values")
+        raise EqualBins("the bins are all equal, so they show no noise; give one of them as the values")
     return data.astype(np.result_type(data, float)), sign.real.astype(float)
 
 

@@ -1,7 +1,9 @@
 """One function on any imaginary-axis mesh, with all that the user knows of it, and how it becomes `Data`."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Array, dagger, hermitian_part
 from ..core.data import Data, Moments, Spread
 from ..errors import Concern, InputError
-from ..validation import checked_error
+from ..validation import checked_error, content_digest
 from .frequencies import data_on_frequencies, partners
 from .legendre import data_from_legendre
 from .meshes import (
@@ -96,7 +98,12 @@ def to_data(
 # One function, and the functions that are made of several.
 
 # Blocks that a code has symmetrized differ by no more than the round-off of its basis changes.
-EQUAL_BLOCKS = 1e-12
+EQUAL_BLOCKS = 1e-11
+# Functions are also one if they differ by less than this share of their noise, and their errors by this share.
+EQUAL_IN_NOISE = 0.01
+# On an even mesh, differences of this order hold noise alone. They are averaged over stretches of so many points.
+NOISE_ORDER = 8
+NOISE_STRETCH = 24
 # The moments of a short Monte Carlo run differ between equivalent blocks by a few percent.
 MOMENT_SPREAD = 0.1
 
@@ -136,12 +143,65 @@ def are_equal(first: Array, second: Array) -> bool:
     return bool(np.abs(first - second).max() <= EQUAL_BLOCKS * np.abs(second).max())
 
 
+def representatives(items: Sequence[Item | Data]) -> list[int]:
+    """For each function, the index of the one that stands for all that equal it, whatever their order.
+
+    They are sorted by a weighted sum of their values, so that each is compared with a few neighbours only.
+    """
+    digests = [content_digest([item]) for item in items]
+    first = {digest: index for index, digest in reversed(list(enumerate(digests)))}
+    kinds, owners = defaultdict(list), {index: index for index in first.values()}
+    for digest, index in first.items():
+        if isinstance(item := items[index], Item) and item.data.dtype.kind in "fc" and np.isfinite(item.data).all():
+            spread = item.spread and replace(item.spread, deviations=np.zeros(0), doubts=())
+            rest = replace(item, data=np.array(item.data.shape), error=item.error is None, spread=spread, moments=None)
+            weights = np.cos(np.arange(item.data.size)) / item.data.size
+            kinds[content_digest([rest])].append(
+                (weights @ (item.data.real + item.data.imag).ravel(), digest, index, item)
+            )
+    for kind in kinds.values():
+        recent: list[tuple[float, float, int, Item]] = []
+        for key, _, index, item in sorted(kind, key=lambda each: each[:2]) if len(kind) > 1 else ():
+            recent = [each for each in recent if key - each[0] <= 2 * each[1]]
+            same = (owner for _, tolerance, owner, other in recent if _is_same(item, other, tolerance))
+            if (owner := next(same, None)) is None:
+                recent.append((key, _tolerance_of(item), index, item))
+            else:
+                owners[index] = owner
+    return [owners[first[digest]] for digest in digests]
+
+
+def _tolerance_of(item: Item) -> float:
+    """Its round-off, or a share of the least noise that it states or shows."""
+    noise, count = 0.0, (len(item.data) - NOISE_ORDER) // NOISE_STRETCH
+    if item.spread is not None:
+        noise = float(np.linalg.norm(item.spread.deviations, axis=1).max(axis=(1, 2)).min())
+    elif isinstance(item.mesh, (MeshImFreq, MeshImTime)) and count > 1:
+        differences = np.diff(item.data, NOISE_ORDER, axis=0)[: count * NOISE_STRETCH].reshape(count, -1)
+        noise = float(np.median(np.abs(differences), axis=1).min() / np.sqrt(comb(2 * NOISE_ORDER, NOISE_ORDER)))
+    return max(EQUAL_BLOCKS * float(np.abs(item.data).max(initial=0)), EQUAL_IN_NOISE * noise)
+
+
+def _is_same(item: Item, other: Item, tolerance: float) -> bool:
+    def are_close(first: Any, second: Any, share: float) -> bool:
+        if first is None or second is None or np.shape(first) != np.shape(second):
+            return first is second
+        return bool(np.abs(np.subtract(first, second)).max() <= share * np.abs(second).max())
+
+    return (
+        np.abs(item.data - other.data).max(initial=0) <= tolerance
+        and are_close(item.error, other.error, EQUAL_IN_NOISE)
+        and are_close(item.spread and item.spread.deviations, other.spread and other.spread.deviations, EQUAL_IN_NOISE)
+        and are_close(item.moments, other.moments, np.sqrt(EQUAL_BLOCKS))
+    )
+
+
 def mean_of(items: Sequence[Item]) -> Item:
     """The mean of measurements of one function, with their differences. Copies of one measurement count once."""
     first = items[0]
     if any(item.mesh != first.mesh or item.data.shape != first.data.shape for item in items):
         raise InputError("equivalent blocks differ in their mesh or shape; group only blocks that are one function")
-    items = [item for k, item in enumerate(items) if not any(are_equal(item.data, one.data) for one in items[:k])]
+    items = [items[index] for index in sorted(set(representatives([Item(item.mesh, item.data) for item in items])))]
     count, data = len(items), np.stack([item.data for item in items])
     if count == 1 or not np.isfinite(data).all():
         return first if count == 1 else replace(first, data=data.sum(axis=0))

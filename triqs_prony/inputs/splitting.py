@@ -11,7 +11,7 @@ from ..core.arrays import Array
 from ..core.data import MOST_MOMENTS, Spread
 from ..errors import InputError
 from ..validation import check_input_shape, check_input_size, checked_numbers
-from .bins import covariance_spread
+from .bins import Bins, EqualBins, covariance_spread, mean_and_spread
 from .containers import AnyGf, Block2Gf, Gf, as_builtin, blocks_of, is_gf, is_matrix_of_blocks
 from .item import Item, as_matrices, frequencies_of, mean_of
 from .meshes import MeshBrZone, MeshDLR, ThermalMesh, components_of, unsupported_mesh, without_unpaired_point
@@ -52,6 +52,38 @@ def split_blocks(
         means = [mean_of(items) for items in zip(*(split[name].items for name in group), strict=True)]
         split |= {name: replace(split[name], items=means) for name in group}
     return split
+
+
+def functions_in(bins: Bins) -> list[Any]:
+    """The Gf of each bin, once they are known to be alike."""
+    given = list(bins.data) if np.iterable(bins.data) and not is_gf(bins.data) else []
+    if not given or not all(map(is_gf, given)):
+        raise InputError(
+            "solve takes Bins with one Gf for each bin; give an array of bins to solve_times or solve_arrays"
+        )
+    layouts = [{name: (one.mesh, one.data.shape) for name, one in blocks_of(as_builtin(gf)).items()} for gf in given]
+    if other := [index for index, layout in enumerate(layouts) if layout != layouts[0]]:
+        raise InputError(
+            f"bin {other[0]} differs from the first in its blocks, mesh or shape; give bins of one function"
+        )
+    return given
+
+
+def block_of_bins(bins: Sequence[Block], sign: Any) -> Block:
+    """The mean of one block over its bins, with the noise at each k-point."""
+    items = []
+    for own in zip(*(block.items for block in bins), strict=True):
+        values = np.stack([item.data for item in own])
+        try:
+            mean, spread = (
+                mean_and_spread(Bins(values, sign)) if np.isfinite(values).all() else (values.sum(axis=0), None)
+            )
+        except EqualBins:
+            if len(bins[0].items) == 1 and values.any():
+                raise
+            mean, spread = values.sum(axis=0) / np.sum(np.ones(len(values)) if sign is None else sign), None
+        items.append(replace(own[0], data=mean, spread=spread))
+    return replace(bins[0], items=items)
 
 
 def over_index_pairs(values: Array) -> Array:

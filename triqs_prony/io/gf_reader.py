@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
 import h5py
@@ -66,6 +67,26 @@ def read_companions(path: PathLike, key: str | None = None) -> Companions:
         group = _group_under(file, path, key)
         with _naming(group):
             return w2dynamics.w2dynamics_companions(group) if w2dynamics.is_function(group) else Companions()
+
+
+def keys_matching(path: PathLike, word: str, within: bool = False) -> list[str]:
+    """The keys of functions that a word with * or ? matches, in natural order. `within` lets it name their group."""
+    if not (within or set(word) & set("*?")):
+        return [word]
+    with open_archive(path) as file:
+        keys = [key for key, _ in find_gfs(file)]
+    found = [word] if word in keys else [key for key in keys if fnmatchcase(key, word) or key.startswith(f"{word}/")]
+    if not found:
+        raise InputError(f"{path} has no Green's function that matches {word!r}; {_choices(keys)}")
+    return sorted(found, key=_natural_order)
+
+
+def read_signs(path: PathLike, key: str) -> Any:
+    """The mean sign of each Monte Carlo bin."""
+    with open_archive(path) as file:
+        if not isinstance(node := file.get("/".join(key_parts(key))), h5py.Dataset) or node.ndim != 1:
+            raise InputError(f"{path} has no array under the key {key!r}; give one with the mean sign of each bin")
+        return node[()]
 
 
 def _group_under(file: h5py.File, path: PathLike, key: str | None) -> h5py.Group:

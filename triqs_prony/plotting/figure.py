@@ -14,7 +14,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
 from ..core.arrays import Array
-from ..errors import InputError
+from ..errors import NOT_CHOSEN, InputError
 from ..inputs.meshes import MeshBrZone
 from ..inputs.tight_binding import KPath
 from ..results.fitted import Outcome, successes
@@ -22,7 +22,7 @@ from ..results.grid import Grid
 from ..validation import Window
 from .curves import MOST_CURVES, Labels, Trace, check_unit, colored, curves_of, split_key
 from .imaginary_axis import draw_data, draw_residuals
-from .maps import draw_maps, fill_with_maps, route_through, sheets_of, summed
+from .maps import Route, draw_maps, fill_with_maps, route_through, sheets_of, summed
 from .real_axis import Drawing, add_legend, draw_poles, draw_self_energy, draw_spectrum, finish_curves, view_of
 
 CURVES_SIZE = (13.5, 5.8)
@@ -44,6 +44,7 @@ class Drawable(Protocol):
     def warnings(self) -> tuple[str, ...]: ...
     def outcomes(self) -> Iterator[Outcome]: ...
     def brillouin_zone(self) -> MeshBrZone | None: ...
+    def usual_path(self) -> Any: ...
     def grid_to_draw(self, window: Window | None, n_w: int | None, eta: float | None) -> Grid: ...
 
 
@@ -118,7 +119,11 @@ def plot_result(
     given = None if ax is None or isinstance(ax, FigureBase) else _checked_axes(ax, bool(sheets))
     omega, eta, has_given_window = result.grid_to_draw(window, n_w, eta)
     drawing = Drawing(omega, eta, not has_given_window, Labels(fitted, unit), style)
+    path = result.usual_path() if path is None else path
     route = route_through(zone, len(sheets[0].points), path) if sheets else None
+    if route and path is None and any(outcome == NOT_CHOSEN for _, outcome in outcomes):
+        chosen = np.flatnonzero([bool(point) for point in sheets[0].points])
+        route = Route(chosen, np.arange(len(chosen), dtype=float), list(enumerate(map(str, chosen))))
 
     if given is not None:
         if route is not None:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from matplotlib.figure import FigureBase
 from ..core.arrays import Array
 from ..errors import Failure, InputError
 from ..inputs.meshes import MeshBrZone
-from ..inputs.tight_binding import checked_corners
+from ..inputs.momenta import line_through, nearest_points
 from ..results.fitted import K_POINT, Fitted, Outcome, Place, successes
 from .curves import DASHES, Trace, as_text, elements_of, legend_name, split_key, worth_drawing
 from .real_axis import FAINT, Drawing, view_of
@@ -126,28 +125,13 @@ def route_through(zone: MeshBrZone | None, count: int, path: Any) -> Route:
     """The mesh points nearest to straight lines between the corners of `path`."""
     if zone is None:
         return Route(np.arange(count), np.arange(count, dtype=float), [])
-    dims = np.array(zone.dims)
-    labels, corners = checked_corners(_usual_path(dims) if path is None else path, zone.units)
-    nodes = np.floor(corners * dims + 0.5)
-    steps, ticks = [nodes[:1]], [0]
-    for start, end in pairwise(nodes):
-        steps.append(np.linspace(start, end, int(np.abs(end - start).max()) + 1)[1:])
-        ticks.append(ticks[-1] + len(steps[-1]))
-    line = np.concatenate(steps)
+    dims, (labels, nodes, line, ticks) = np.array(zone.dims), line_through(zone, path)
     lengths = np.linalg.norm(np.diff(line, axis=0) @ zone.steps(), axis=1) / (2 * np.pi)
     positions = np.concatenate([[0], np.cumsum(lengths)])
-    indices = np.ravel_multi_index(tuple(np.floor(line + 0.5).astype(int).T), zone.dims, mode="wrap")
     names = [label or _corner_name((node / dims)[dims > 1]) for label, node in zip(labels, nodes, strict=True)]
-    return Route(np.asarray(indices), positions, [(positions[at], name) for at, name in zip(ticks, names, strict=True)])
-
-
-def _usual_path(dims: Array) -> Array:
-    """From Γ, one axis after the other to the zone's corner, and back."""
-    edges = np.diag(dims // 2 / dims)[dims > 1]
-    if len(edges) < 2:
-        return np.outer([-1, 0, 1], edges.sum(axis=0))
-    origin = np.zeros((1, 3))
-    return np.concatenate([origin, np.cumsum(edges, axis=0), origin])
+    return Route(
+        nearest_points(zone, line), positions, [(positions[at], name) for at, name in zip(ticks, names, strict=True)]
+    )
 
 
 def _corner_name(fractions: Array) -> str:
@@ -190,7 +174,7 @@ def fill_with_maps(figure: FigureBase, sheets: Sequence[Sheet], route: Route, dr
         side.plot(_mean_spectrum(sheet, drawing.omega, drawing.eta), drawing.omega, **line)
     side.tick_params(labelleft=False)
     # A plain list may hold only the irreducible points, whose weights a result does not know.
-    side.set_title("mean over k" if route.ticks else "unweighted mean", fontsize="medium")
+    side.set_title("mean over k" if route.ticks and all(sheets[0].points) else "unweighted mean", fontsize="medium")
     side.set_xlabel(labels.spectrum(r"\omega"))
     if len(sheets) > 1:
         side.legend(frameon=False, fontsize="small")

@@ -35,12 +35,14 @@ from .observables import (
     Estimate,
     boson_estimates,
     continuum_estimates,
+    equal_time,
     level_estimates,
     occupation_estimate,
     self_energy_estimates,
     signed_green_estimates,
     signed_self_energy_estimates,
     unbounded,
+    value_at,
 )
 
 # Where a function lies: among blocks and k-points, and within the matrix that was fitted.
@@ -358,6 +360,13 @@ def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
     if data.statistic == "Boson":
         static = _own(fit.static_term, part).real
         estimates = boson_estimates(best, static, fit.sign, first, noise) | constant
+        if beta and beta < np.inf and not settings.self_energy:
+
+            def integral(model: PoleModel) -> Array:
+                own = static + (value_at(best, 0) - value_at(model, 0)).real * static.any()  # n = 0 fixes their sum
+                return fit.sign * equal_time(model, own, beta)
+
+            estimates["equal_time"] = Estimate(integral(best), integral, noise / beta * static.any())
         return unbounded(estimates) if is_signed else _with_open_static(fit, estimates)
     is_thermal = beta is not None and beta < np.inf
     first = np.pi / beta if beta and is_thermal else first

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.model import PoleModel
-from ..errors import Failure, InputError, SolverError
+from ..errors import NOT_CHOSEN, Failure, InputError, SolverError
 from ..inputs.containers import Block2Gf, BlockGf, Gf, make_blocks, make_gf
 from ..inputs.meshes import MeshBrZone, MeshProduct, MeshReFreq
+from ..inputs.tight_binding import checked_corners
 from ..inputs.triqs import make_product
 from ..io.saved import K_MESH, attributes_of, failure_tree, from_columns, keys_of, to_columns
 from ..settings import Settings
@@ -239,7 +240,7 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
         return {
             place[0][1] if len(place) == 1 else tuple(key for _, key in place): outcome.reason
             for place, outcome in self.outcomes()
-            if isinstance(outcome, Failure)
+            if isinstance(outcome, Failure) and outcome != NOT_CHOSEN
         }
 
     @property
@@ -323,6 +324,32 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
             self._warn_of_hidden_levels(omega)
         return self._evaluate(lambda result: result.spectral_function(omega, eta or 0.0), omega.shape)
 
+    def im_chi(self, omega: RealPoints, eta: float | None = None) -> AsValues:
+        """`Result.im_chi` as a dict by block, or with k along the first axis.
+
+        >>> from triqs_prony import BlockGf, Gf, MeshImFreq, solve
+        >>> mesh = MeshImFreq(10.0, "Boson", 50)
+        >>> blocks = [Gf(mesh=mesh, data=2 / (1 - mesh.values() ** 2))]
+        >>> chi = solve(BlockGf(name_list=["spin"], block_list=blocks), "molecule")
+        >>> print(chi.im_chi([1.0], eta=0.1)["spin"].round(1))
+        [10.]
+        """
+        omega = checked_points("omega", omega, real=True)
+        return self._evaluate(lambda result: result.im_chi(omega, eta), omega.shape)
+
+    def structure_factor(self, omega: RealPoints, eta: float | None = None) -> AsValues:
+        """`Result.structure_factor` as a dict by block, or with k along the first axis.
+
+        >>> from triqs_prony import BlockGf, Gf, MeshImFreq, solve
+        >>> mesh = MeshImFreq(10.0, "Boson", 50)
+        >>> blocks = [Gf(mesh=mesh, data=2 / (1 - mesh.values() ** 2))]
+        >>> chi = solve(BlockGf(name_list=["spin"], block_list=blocks), "molecule")
+        >>> print(chi.structure_factor([1.0], eta=0.1)["spin"].round(2))
+        [3.18]
+        """
+        omega = checked_points("omega", omega, real=True)
+        return self._evaluate(lambda result: result.structure_factor(omega, eta), omega.shape)
+
     def __getitem__(self, key: object) -> Entry:
         if key not in self.entries:
             raise KeyError(f"there is no {self._kind} {key!r}; the result has {len(self)}, from {next(iter(self))!r}")
@@ -355,6 +382,9 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
 
     def brillouin_zone(self) -> MeshBrZone | None:
         return next(filter(None, self._each(lambda result: result.brillouin_zone()).values()), None)
+
+    def usual_path(self) -> Any:
+        return next(filter(None, self._each(lambda result: result.usual_path()).values()), None)
 
     def as_member(self, drawn: Callable[[Fitted], PoleModel]) -> Any:
         """The same with the model that was `drawn` for each function."""
@@ -411,7 +441,9 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
         rows = tree["blocks"] if "blocks" in tree else from_columns(tree["table"], len(zone or layout["keys"]))
         entries = [cls._from_tree(row, settings, library, fits) for row in rows]
         if zone is not None:
-            return LatticeResult(entries, settings, tuple(layout["target_shape"]), zone, layout["k_axis"], library)
+            return LatticeResult(
+                entries, settings, tuple(layout["target_shape"]), zone, layout["k_axis"], library, layout.get("path")
+            )
         keys = [tuple(key) if isinstance(key, list) else key for key in layout["keys"]]
         shapes = dict(zip(keys, map(tuple, layout["target_shapes"]), strict=True))
         return BlockResult(dict(zip(keys, entries, strict=True)), settings, shapes, library)
@@ -434,6 +466,7 @@ class LatticeResult(BlockResult[Result, Gf[MeshProduct], Array, LatticeBands]):
     """
 
     _kind = K_POINT
+    path: Any = None
 
     def __init__(
         self,
@@ -443,11 +476,13 @@ class LatticeResult(BlockResult[Result, Gf[MeshProduct], Array, LatticeBands]):
         k_mesh: MeshBrZone,
         k_axis: int = 0,
         library: str | None = None,
+        path: Any = None,
     ) -> None:
         super().__init__(dict(enumerate(points)), settings, dict.fromkeys(range(len(points)), target_shape), library)
         self.k_mesh = k_mesh
         """The input's `MeshBrZone`."""
         self.k_axis = k_axis
+        self.path = None if path is None else list(zip(*checked_corners(path, k_mesh.units), strict=True))
 
     def __getitem__(self, key: object) -> Result:
         key = getattr(key, "data_index", getattr(key, "linear_index", key))
@@ -459,6 +494,9 @@ class LatticeResult(BlockResult[Result, Gf[MeshProduct], Array, LatticeBands]):
 
     def brillouin_zone(self) -> MeshBrZone:
         return self.k_mesh
+
+    def usual_path(self) -> Any:
+        return self.path
 
     if TYPE_CHECKING:
 
@@ -483,6 +521,7 @@ class LatticeResult(BlockResult[Result, Gf[MeshProduct], Array, LatticeBands]):
 
     def _tree(self) -> dict[str, Any]:
         layout = {"k_mesh": keys_of(K_MESH, self.k_mesh), "k_axis": self.k_axis, "target_shape": self.target_shapes[0]}
+        layout |= {"path": [(name, corner.tolist()) for name, corner in self.path]} if self.path else {}
         return {"kind": "lattice", "layout": json.dumps(layout), "table": to_columns(self._rows())}
 
 

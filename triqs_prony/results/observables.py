@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import digamma, ndtri
 
 from ..core.arrays import Array
 from ..core.model import PoleModel, occupations
@@ -283,6 +283,12 @@ def _has_mott_pole(model: PoleModel, shift: Array, slope: Array) -> Array:
 BOSON_PROBE = 0.03
 # All members are smooth, so all round off the peak of A(ω)/ω alike. On many-body spectra that adds this relative error.
 BOSON_ROUNDING = 0.05
+
+
+def equal_time(model: PoleModel, static: Array, beta: float) -> Array:
+    """∫ S(ω) dω with the elastic line, from each pole's Matsubara sum. The model has TRIQS's sign."""
+    sums = digamma(1 + 0.5j * beta * model.poles / np.pi) @ model.diagonal_residues()
+    return orbital_weights(model) / 2 - (value_at(model, 0).real + static) / beta + sums.imag / np.pi
 
 
 def boson_estimates(best: PoleModel, static: Array, sign: int, first: float, noise: float) -> dict[str, Estimate]:

@@ -10,16 +10,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..core.arrays import trace
 from ..core.data import beta_of
-from ..errors import Failure, kind_of, severity_of
+from ..errors import NOT_CHOSEN, Failure, kind_of, severity_of
 from ..inputs.containers import Source
 from ..inputs.meshes import MeshReFreq
 from ..settings import Settings
+from ..solvers.calling import signed_data, signed_model
 from .fitted import Fitted, Outcome, Place, Success, label_of, successes, values_of
+from .observables import equal_time
 from .peaks import has_peaks, peaks_by_orbital
 from .tables import (
     MOST_ITEMS,
     Rows,
+    as_shown,
     bounds_table,
     is_summarized,
     levels_table,
@@ -51,7 +55,7 @@ class Report:
             wrapper = textwrap.TextWrapper(REPORT_WIDTH - indent, break_long_words=False, break_on_hyphens=False)
             return [f"{topic + ':':{indent}}" + f"\n{'':{indent}}".join(wrapper.wrap(text)) for topic, text in notes]
 
-        parts = [wrapped(self.before), *map(_aligned, self.tables), wrapped(self.after) + self.problems]
+        parts = [wrapped(self.before), *map(aligned, self.tables), wrapped(self.after) + self.problems]
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
     def html(self) -> str:
@@ -64,7 +68,8 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _aligned(table: Rows) -> list[str]:
+def aligned(table: Rows) -> list[str]:
+    """The rows of a table as lines of text."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
@@ -79,6 +84,7 @@ def _html_table(table: Rows) -> str:
 
 def report_of(outcomes: Sequence[Outcome], settings: Settings, source: Source | None, with_warnings: bool) -> Report:
     """All that `print(result)` shows."""
+    outcomes = [each for each in outcomes if each[1] != NOT_CHOSEN]
     problems = _failures(outcomes) + [f"warning: {text}" for text in summarized_warnings(outcomes) if with_warnings]
     if not (items := successes(outcomes)):
         return Report([], [], [("fit", "nothing could be continued")], problems)
@@ -92,7 +98,7 @@ def report_of(outcomes: Sequence[Outcome], settings: Settings, source: Source | 
 
 def bounds_text(outcomes: Sequence[Outcome], windows: Sequence[Sequence[float]]) -> str:
     """What --bounds prints."""
-    return "\n".join(_aligned(bounds_table(successes(outcomes), windows)))
+    return "\n".join(aligned(bounds_table(successes(outcomes), windows)))
 
 
 def grid_line(mesh: MeshReFreq, eta: float) -> str:
@@ -130,7 +136,7 @@ def notes_on_input(
 
 
 def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> list[Note]:
-    notes = list(_source_of_z(items))
+    notes = [*_source_of_z(items), *_sum_rule(items)]
     banded = [(place, one) for place, one in items if one.band is not None]
     if banded and not is_summarized(items):
         notes += _band_notes(banded)
@@ -281,6 +287,26 @@ def _source_of_z(items: Sequence[Success]) -> Iterator[Note]:
         yield "Z", "from " + (rule if all(by_rule) else mixed if any(by_rule) else slope)
 
 
+def _sum_rule(items: Sequence[Success]) -> Iterator[Note]:
+    """The integral of a boson's S(ω) is χ(τ = 0), which the data gives as its sum over all frequencies."""
+    pairs = []
+    for one in {one.model: one for _, one in items if one.data.omega[0] == 0}.values():
+        if (beta := beta_of(one.data)) and not (one.settings.signed or one.settings.self_energy):
+            data, static = signed_data(one.data, one.sign), one.sign * one.static_term
+            model = signed_model(one.model, one.sign)
+            with np.errstate(all="ignore"):
+                fitted, miss = (
+                    equal_time(model, static.diagonal().real, beta).sum(),
+                    data.values - model(1j * data.omega),
+                )
+            miss[0] = (miss[0] - static) / 2
+            pairs.append((fitted, fitted - trace(miss).real @ np.gradient(data.omega) / np.pi))
+    if pairs:
+        fitted, shown = max(pairs, key=lambda pair: abs(pair[0] - pair[1]) / (abs(pair[1]) or 1))
+        where = ", where they differ most" * (len(pairs) > 1)
+        yield "sum rule", f"S(w) integrates to {fitted:.4g}, and the data gives chi(tau = 0) = {shown:.4g}{where}"
+
+
 def _band_notes(items: Sequence[Success]) -> Iterator[Note]:
     bands = [one.band for _, one in items if one.band is not None]
     first, widths = bands[0], []
@@ -300,7 +326,7 @@ def _band_notes(items: Sequence[Success]) -> Iterator[Note]:
     low, high = first.omega.min(), first.omega.max()
     cancels = first.result.data.statistic == "Boson" and low < 0 < high
     if low < high and not (first.result.settings.self_energy or cancels):
-        inside = (band.weight(low, high, trace=True) for band in bands)
+        inside = (as_shown(band.weight(low, high, trace=True), band.result) for band in bands)
         places = (f" in {label_of(place)}" * bool(place) for place, _ in items)
         weights = ", ".join(with_error(each) + where for each, where in zip(inside, places, strict=True))
         yield "weight", f"between w = {low:.4g} and {high:.4g} it is {weights}"
@@ -326,6 +352,7 @@ NOT_CONTINUED = "not continued"
 
 def summarized_warnings(outcomes: Sequence[Outcome]) -> tuple[str, ...]:
     """One message for the failures, and one for each kind of doubt."""
+    outcomes = [each for each in outcomes if each[1] != NOT_CHOSEN]
     place, outcome = outcomes[0]
     if not place and not isinstance(outcome, Failure):
         return tuple(outcome.doubts)

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
-from ..core.data import Statistic
+from ..core.causal import PRECISION
+from ..core.data import Statistic, beta_of
 from ..core.model import PoleModel
 from ..errors import InputError, warn
 from ..inputs.containers import Gf, Source, make_gf
@@ -275,6 +276,10 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         """The k mesh of the result or of its blocks, if there is one."""
         return None
 
+    def usual_path(self) -> Any:
+        """The path through that mesh which was continued, if only one was."""
+        return None
+
     def values_on(self, omega: Array, eta: float | None) -> dict[Any, Array]:
         """The data of each block on a grid (a plain Gf is the block None), with a warning where the grid misleads."""
         eta = self._eta_for(omega, eta)
@@ -433,6 +438,42 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         if eta is None:
             self._warn_of_hidden_levels(omega)
         return self.select(self.model.spectrum(omega, 0.0 if eta is None else checked_eta(eta)), hermitian=True)
+
+    def im_chi(self, omega: RealPoints, eta: float | None = None) -> Array:
+        """A boson's Im χ(ω + iη), which is positive for ω > 0 in either sign convention. It is ±π times A.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> nu = np.pi * np.arange(0, 100, 2) / 10
+        >>> chi = solve_arrays(nu, 2 / (nu**2 + 1), "Boson", "molecule")
+        >>> print(chi.im_chi([-1.0, 1.0], eta=0.1).round(1))
+        [-10.  10.]
+        """
+        if self.statistic != "Boson":
+            raise InputError(
+                "Im χ and the structure factor belong to a boson, and this is a fermion; use spectral_function"
+            )
+        return self.sign * np.pi * self.spectral_function(omega, eta)
+
+    def structure_factor(self, omega: RealPoints, eta: float | None = None) -> Array:
+        """A boson's S(ω) = Im χ(ω) / π (1 - exp(-βω)), without the elastic line of a static term.
+
+        With that line, its integral is ``observables()["equal_time"]``, which is χ(τ = 0).
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> nu = np.pi * np.arange(0, 100, 2) / 10
+        >>> chi = solve_arrays(nu, 2 / (nu**2 + 1), "Boson", "molecule")
+        >>> print(chi.structure_factor([-1.0, 1.0], eta=0.1).round(2))
+        [0.   3.18]
+        """
+        omega, beta = checked_points("omega", omega, real=True), beta_of(self.data)
+        if beta is None:
+            raise InputError("the structure factor needs β, and the data is not on Matsubara frequencies; use im_chi")
+        omega = np.where(np.abs(beta * omega) < PRECISION, PRECISION / beta, omega)  # the limit at zero
+        absorbed = self.im_chi(omega, eta) - self.im_chi(0.0, eta or 0.0)
+        with np.errstate(over="ignore"):
+            return (np.transpose(absorbed) / (-np.pi * np.expm1(-beta * omega.T))).T
 
     def observables(self, beta: float | None = None) -> Observables:
         """The numbers that describe the function near ω = 0, such as ``z`` or ``occupation``; see :doc:`observables`.

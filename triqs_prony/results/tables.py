@@ -40,6 +40,7 @@ COLUMNS = {
     "lumo": Column("lowest empty", 5, "none"),
     "chi_0": Column("chi(0)", 4),
     "a_over_omega": Column("A(w)/w at 0"),
+    "equal_time": Column("integral of S", 4),
     "static": Column("static term", is_optional=True),
     "constant": Column("constant", 4),
     "weight": Column("weight", 4),
@@ -56,8 +57,13 @@ def is_summarized(items: Sequence[Success]) -> bool:
 
 def observables_table(items: Sequence[Success]) -> Rows:
     """A row for each orbital of each item, or the ranges over many."""
-    if is_summarized(items):
-        return _summary(items)
+    table = _summary(items) if is_summarized(items) else _each_orbital(items)
+    if any(one.sign == -1 for _, one in items):
+        table[0] = [heading.replace("A(w)/w", "Im chi/(pi w)") for heading in table[0]]
+    return table
+
+
+def _each_orbital(items: Sequence[Success]) -> Rows:
     has_doubts = len(items) > 1 and any(one.doubts for _, one in items)
     rows, numbers = [], [_numbers(one) for _, one in items]
     has_band = any(one.band and one.settings.static is None for _, one in items)
@@ -69,7 +75,7 @@ def observables_table(items: Sequence[Success]) -> Rows:
             row |= {"orbital": name_of(index)} if np.size(own["noise"]) > 1 else {}
             row |= {COLUMNS[name].heading: _cell(name, own, intervals, index) for name in names}
             rows.append(row | ({"fit": "doubtful" if one.doubts else "good"} if has_doubts else {}))
-    return _table(rows)
+    return as_table(rows)
 
 
 def levels_table(items: Sequence[Success]) -> Rows:
@@ -78,10 +84,11 @@ def levels_table(items: Sequence[Success]) -> Rows:
     for place, one in items:
         poles, weights = one.model.poles, one.model.pole_weights()
         for index in np.argsort(poles.real) if len(poles) <= MOST_LEVELS and not poles.imag.any() else ():
-            cells = (number(poles[index], 6), number(weights[index], 6))
-            energy, weight = cells if one.band is None else map(with_error, one.band.levels[index])
+            cells = (number(poles[index], 6), number(one.sign * weights[index], 6))
+            level = one.band and one.band.levels[index]
+            energy, weight = map(with_error, (level.energy, as_shown(level.weight, one))) if level else cells
             rows.append({kind: name_of(key) for kind, key in place} | {"level at": energy, "its weight": weight})
-    return _table(rows) if 0 < len(rows) <= MOST_ROWS else []
+    return as_table(rows) if 0 < len(rows) <= MOST_ROWS else []
 
 
 def peaks_table(items: Sequence[Success]) -> Rows:
@@ -100,7 +107,7 @@ def peaks_table(items: Sequence[Success]) -> Rows:
                 f"at {dip.position:.2g} (noise / {factor_text(dip.noise_factor)})" for dip in peak.unproved
             )
             rows.append(row | {"its width": as_range(peak.width, 2), "unproved dips": dips or "none"})
-    return _table(rows) if rows else []
+    return as_table(rows) if rows else []
 
 
 def bounds_table(items: Sequence[Success], windows: Sequence[Sequence[float]]) -> Rows:
@@ -115,7 +122,7 @@ def bounds_table(items: Sequence[Success], windows: Sequence[Sequence[float]]) -
                 )
                 weight = as_range(as_shown(Interval(*ends), one), 4)
                 rows.append(row | {"window": f"{low:g} to {high:g}", "weight, and its causal bounds": weight})
-    return _table(rows)
+    return as_table(rows)
 
 
 def as_shown(weight: Interval, one: Fitted) -> Interval:
@@ -171,7 +178,7 @@ def _summary(items: Sequence[Success]) -> Rows:
             known[key] = _numbers(one)
         groups[place[:-1] if is_by_block else ()].append(known[key])
     names = _columns_for(list(known.values()))
-    return _table([row for place, numbers in groups.items() for row in _ranges(place, numbers, names)])
+    return as_table([row for place, numbers in groups.items() for row in _ranges(place, numbers, names)])
 
 
 def _ranges(place: Place, numbers: Sequence[dict[str, Any]], names: Sequence[str]) -> Iterator[dict[str, str]]:
@@ -188,7 +195,8 @@ def _ranges(place: Place, numbers: Sequence[dict[str, Any]], names: Sequence[str
         yield start | {"": "defined for"} | counts
 
 
-def _table(rows: list[dict[str, str]]) -> Rows:
+def as_table(rows: list[dict[str, str]]) -> Rows:
+    """Rows of cells under the headings that any of them has."""
     headings = list(dict.fromkeys(heading for row in sorted(rows, key=len, reverse=True) for heading in row))
     return [headings, *([row.get(heading, "") for heading in headings] for row in rows)]
 
@@ -218,7 +226,9 @@ def with_error(interval: Interval) -> str:
     """The value, and the distance to the farther end of its interval, to two digits."""
     value, lower, upper = (complex(each) for each in interval)  # type: ignore[arg-type]
     error = max(abs(upper - value), abs(value - lower), FINEST_ERROR * abs(value))
-    is_lopsided = error > LOPSIDED * min(abs(upper - value), abs(value - lower)) and error > abs(value) / LOPSIDED > 0
+    is_lopsided = (
+        error > LOPSIDED * min(abs(upper - value), abs(value - lower)) and error > abs(value) / LOPSIDED > 1e-3
+    )
     if error == math.inf or (error > 0 and not value.imag and (lower * upper == 0 or is_lopsided)):
         return as_range(interval)
     if not 0 < error < math.inf:

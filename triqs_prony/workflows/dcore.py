@@ -17,7 +17,7 @@ from ..inputs.meshes import MeshImFreq
 from ..io.archive import check_readable
 from ..io.atomic import PathLike, as_path, check_free, replacing, writable_target
 from ..io.text.table import read_lines
-from ..parallel import on_root, together
+from ..parallel import on_root, resumable, together
 from ..results.many import BlockResult
 from ..settings import WorkflowKeywords
 from ..validation import Window, check_input_shape, check_input_size
@@ -174,18 +174,19 @@ def continue_dcore(
     blocks = together(job.comm, lambda: read_sigma_iw(run.sigma_iw))
     on_root(job.comm, lambda: _check_output(target, run.sigma_iw, overwrite))
     job.say(f"read {len(blocks)} blocks from {run.sigma_iw}")
-    result = job.solve_blocks(blocks)
-    result.source = Source.of(run.sigma_iw)
+    with resumable(run.sigma_iw if output is None else target, job.comm, job.say):
+        result = job.solve_blocks(blocks)
+        result.source = Source.of(run.sigma_iw)
 
-    def write() -> None:
-        mesh, values = job.on_real_axis(result)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        check_free(target, overwrite)
-        write_sigma(target, mesh.values(), values, result.band_edges())
-        job.say(f"wrote {target}")
+        def write() -> None:
+            mesh, values = job.on_real_axis(result)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            check_free(target, overwrite)
+            write_sigma(target, mesh.values(), values, result.band_edges())
+            job.say(f"wrote {target}")
 
-    on_root(job.comm, write)
-    return result
+        on_root(job.comm, write)
+        return result
 
 
 def _check_output(target: Path, sigma_iw: Path, overwrite: bool) -> None:

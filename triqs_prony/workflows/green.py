@@ -19,7 +19,7 @@ from ..io.archive import check_writable, open_archive, store_at_end
 from ..io.atomic import PathLike
 from ..io.gf_writer import gf_tree
 from ..io.tree import read_tree, text_of
-from ..parallel import is_root, on_root, together
+from ..parallel import is_root, on_root, resumable, together
 from ..results.fitted import successes
 from ..results.many import BlockResult
 from ..settings import WorkflowKeywords
@@ -241,21 +241,24 @@ def continue_green(
         job.say("matrices this large are slow to continue; --diagonal is much faster")
     spins = ("up", "down") if n_spins == 2 else ("ud",) if system.has_spinors else ("up",)
     items = _items(g_tau, grid, spins, diagonal)
-    result = job.solve(items, n_spins * n_k * n_orbitals ** (1 if diagonal else 2), scalar=diagonal)
-    result.source = Source.of(sim, f"iter{simulation.iteration}/G_tau")
-    spectra, broken_rules = _counted(result, simulation, system, g_tau)
-    job.say(f"electrons {spectra.electrons:.6f} (from G(tau): {spectra.electrons_from_tau:.6f})")
-    job.say(f"total weight {spectra.total_weight:.6f} (from G(tau): {spectra.total_weight_from_tau:.6f})")
-    for _, item in successes(result.outcomes()):  # so that a saved result still warns
-        item.doubts = (*item.doubts, *broken_rules)
-    for message in broken_rules if is_root(job.comm) else []:
-        warn(message)
-    if output is not None:
-        target = Path(output).with_name(f"{Path(output).stem}.rejected.h5") if broken_rules else output
-        on_root(job.comm, lambda: _write(target, job, spectra, g_tau.shape[1:4], overwrite or bool(broken_rules)))
-        if broken_rules:
-            raise SolverError(f"the spectrum breaks a sum rule, so {output} was not written; look at it in {target}")
-    return spectra
+    with resumable(output, job.comm, job.say):
+        result = job.solve(items, n_spins * n_k * n_orbitals ** (1 if diagonal else 2), scalar=diagonal)
+        result.source = Source.of(sim, f"iter{simulation.iteration}/G_tau")
+        spectra, broken_rules = _counted(result, simulation, system, g_tau)
+        job.say(f"electrons {spectra.electrons:.6f} (from G(tau): {spectra.electrons_from_tau:.6f})")
+        job.say(f"total weight {spectra.total_weight:.6f} (from G(tau): {spectra.total_weight_from_tau:.6f})")
+        for _, item in successes(result.outcomes()):  # so that a saved result still warns
+            item.doubts = (*item.doubts, *broken_rules)
+        for message in broken_rules if is_root(job.comm) else []:
+            warn(message)
+        if output is not None:
+            target = Path(output).with_name(f"{Path(output).stem}.rejected.h5") if broken_rules else output
+            on_root(job.comm, lambda: _write(target, job, spectra, g_tau.shape[1:4], overwrite or bool(broken_rules)))
+            if broken_rules:
+                raise SolverError(
+                    f"the spectrum breaks a sum rule, so {output} was not written; look at it in {target}"
+                )
+        return spectra
 
 
 def _check_output(output: PathLike, inputs: tuple[PathLike, ...], overwrite: bool) -> None:

@@ -21,7 +21,7 @@ from ..io.atomic import PathLike, as_path
 from ..io.gf_reader import gf_from_group, is_stored_gf
 from ..io.gf_writer import gf_tree
 from ..io.tree import read_tree
-from ..parallel import is_root, on_root, together
+from ..parallel import is_root, on_root, resumable, together
 from ..results.many import BlockResult
 from ..settings import WorkflowKeywords
 from ..validation import Window, checked_count
@@ -255,30 +255,31 @@ def continue_solid_dmft(
         names = dict.fromkeys(f"Sigma_moments_{shell}" for shell, _ in stored.moments)
         job.say(f"read the moments of Σ from {', '.join(names)}")
     blocks = {(shell, name): gf for shell, sigma in stored.shells.items() for name, gf in sigma}
-    result = job.solve_blocks(blocks, stored.moments)
+    with resumable(target, job.comm, job.say):
+        result = job.solve_blocks(blocks, stored.moments)
 
-    def write() -> None:
-        mesh, values = job.on_real_axis(result)
-        shells = _by_shell(result, stored, archive)
-        trees: dict[str, Any] = {}
-        for shell, sigma in stored.shells.items():
-            sigma_w = {
-                name: Gf(mesh=mesh, data=values[shell, name].reshape(-1, *gf.target_shape)) for name, gf in sigma
-            }
-            trees[keys[shell]] = gf_tree(assemble(sigma_w))
-            trees[keys[shell]].notes[ORIGIN] = stored.iterations
-            if shell in saved:
-                trees[keys[shell] + RESULT_ENDING] = shells[shell].to_tree()
-        store_at_end(target, trees | stored.plotter_inputs, overwrite)
-        job.say(f"wrote {', '.join(trees)} to {target}, from iteration {stored.iterations[-1]}")
-        if in_place:
-            _warn_of_maxent(stored)
-        if in_place and stored.groups[-1] == LAST:
-            with suppress(InputError):  # a running job may have the archive open by now
-                _warn_of_stale(archive, is_replaced=False)  # it may have finished an iteration during the fit
+        def write() -> None:
+            mesh, values = job.on_real_axis(result)
+            shells = _by_shell(result, stored, archive)
+            trees: dict[str, Any] = {}
+            for shell, sigma in stored.shells.items():
+                sigma_w = {
+                    name: Gf(mesh=mesh, data=values[shell, name].reshape(-1, *gf.target_shape)) for name, gf in sigma
+                }
+                trees[keys[shell]] = gf_tree(assemble(sigma_w))
+                trees[keys[shell]].notes[ORIGIN] = stored.iterations
+                if shell in saved:
+                    trees[keys[shell] + RESULT_ENDING] = shells[shell].to_tree()
+            store_at_end(target, trees | stored.plotter_inputs, overwrite)
+            job.say(f"wrote {', '.join(trees)} to {target}, from iteration {stored.iterations[-1]}")
+            if in_place:
+                _warn_of_maxent(stored)
+            if in_place and stored.groups[-1] == LAST:
+                with suppress(InputError):  # a running job may have the archive open by now
+                    _warn_of_stale(archive, is_replaced=False)  # it may have finished an iteration during the fit
 
-    on_root(job.comm, write)
-    return _by_shell(result, stored, archive)
+        on_root(job.comm, write)
+        return _by_shell(result, stored, archive)
 
 
 def _warn_of_stale(archive: PathLike, is_replaced: bool) -> None:

@@ -11,6 +11,7 @@ a log weight and a log width.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 from numpy.random import Generator
@@ -115,11 +116,13 @@ class Basis:
 
 # A prior is a row: the knee and the length of `Basis.correlation`, the density b, and the spread of the density.
 # The last two are in units of the default model's maximum. Large spreads make gaps cheap.
-# These eight of twenty that were tried do as well as all. The first four are gentle, and the last suits separate peaks.
-PRIORS = np.array([
-    (0.05, 3, 2, 5), (0.05, 1.3, 0.3, 5), (3, 3, 0.3, 1.5), (3, 1.3, 0.3, 5),
-    (0.05, 3, 2, 15), (0.3, 3, 2, 5), (3, 3, 2, 5), (3, 0.5, 8, 4),
-])  # fmt: skip
+# The error on many-body spectra changes by a few percent when any of these numbers is doubled.
+# Fewer priors do as well on average and save little time, but each of these carries some hard spectrum.
+KNEES = (0.05, 0.3, 3.0)
+TEXTURES = ((3, 2, 5), (3, 2, 15), (1.3, 2, 45), (1.3, 2, 1.5), (3, 0.3, 1.5), (1.3, 0.3, 5))
+# A few separate, narrow peaks need a short length and an exponential link.
+SEPARATE_PEAKS = ((KNEES[-1], 0.5, 8, 2), (KNEES[-1], 0.5, 8, 4))
+PRIORS = np.array([*((knee, *texture) for knee, texture in product(KNEES, TEXTURES)), *SEPARATE_PEAKS])
 # A direction is silent when it moves by less than this much noise, though each Gaussian took this share of the weight.
 SILENT_ROW = 0.1
 TAIL_WEIGHT = 1e-4
@@ -196,12 +199,6 @@ class Continua:
         """The eigenvalues (S, r) of J C Jᵀ."""
         jacobians = self.jacobian(latent, which)
         return np.abs(np.linalg.eigvalsh(jacobians @ self.covariance[which] @ jacobians.transpose(0, 2, 1)))
-
-    @property
-    def freedom(self) -> float:
-        """How many directions the data determines about the default model, under a typical prior."""
-        powers = self.signal_powers(0 * self.mean[:2], np.arange(2))
-        return float(np.max(np.sum(powers / (1 + powers), axis=1)))
 
     def fitted(self, to_beat: float = np.inf) -> "ContinuumFit":
         modes = most_probable(self, self.covariance, self.misfit.target[:, 0], to_beat - self.unreached)
@@ -282,3 +279,10 @@ def audible_rows(design: Array, weights: Array) -> Array:
     total = weights.sum()
     rows, singular, _ = np.linalg.svd(design * np.sqrt(total * np.maximum(weights, TAIL_WEIGHT * total)), False)
     return rows[:, : max(np.count_nonzero(singular > SILENT_ROW), 1)].T
+
+
+def typical_freedom(misfit: Misfit, basis: Basis) -> float:
+    """How many directions the data determines about the default model, without any fit."""
+    models = Continua.on(misfit, basis, PRIORS[[5]])
+    powers = models.signal_powers(0 * models.mean, np.arange(1))
+    return float(np.sum(powers / (1 + powers)))

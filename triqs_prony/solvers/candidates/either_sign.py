@@ -17,7 +17,7 @@ from ...core.arrays import Array
 from ...core.causal import DETECTION_CHI2, GridFit
 from ...core.least_squares import Ridge
 from ...core.misfit import Misfit, spanning_grid
-from .continuum import LORENTZIAN_SHARE, Basis
+from .continuum import KNEES, LORENTZIAN_SHARE, Basis
 from .laplace import posterior_draws
 from .rule import Candidates, Draws
 
@@ -30,7 +30,6 @@ ENVELOPE_END = 1e-3
 # variance of the imaginary part relative to the real part's.
 WIDTHS = (0.7, 1.0, 1.4)
 STEEPNESS = (1, 2)
-KNEES = (0.05, 0.3, 3.0)
 LENGTHS = (0.5, 1.5)
 IMAGINARY_SHARES = (0, 0.3)
 # α is sought among so many values, from a prior that the noise drowns to one far above the signal.

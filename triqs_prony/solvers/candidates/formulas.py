@@ -219,6 +219,10 @@ def pole_candidates(misfit: Misfit, grid: GridFit, points: Array, freedom: float
     fits = [
         each for each in fits if each.peaks.shapes[:, LIFETIME].all() and each.chi2 < grid.chi2 + CLOSE_FIT * freedom
     ]
+    # Far from zero, two poles can pass for one Gaussian.
+    fewer = min((fit.peaks.parameters // 3 for fit in fits), default=0)
+    if fewer and fit_family(search, SMOOTH, min(fewer, 2), min(fit.chi2 for fit in fits) + freedom):
+        return []
     return [_of_family(misfit, fit, points, max_peaks) for fit in fits]
 
 

@@ -17,7 +17,7 @@ from .continuum import PRIORS, Basis, Continua
 from .rule import Candidates, Draws
 
 # The gentler priors of `continuum`: a rough S would put spikes in F.
-GENTLE_PRIORS = PRIORS[:4]
+GENTLE_PRIORS = PRIORS[(PRIORS[:, 1] > 1) & (PRIORS[:, 3] <= 5)]
 
 
 def inverse_candidates(

@@ -9,7 +9,7 @@ from ...core.arrays import Array, exceeds_noise
 from ...core.causal import GridFit, fit_compact_grid
 from ...core.misfit import Misfit
 from ...core.symmetry import common_eigenbasis
-from .continuum import PRIORS, Basis, Continua, ContinuumFit
+from .continuum import PRIORS, Basis, Continua, ContinuumFit, typical_freedom
 from .either_sign import fit_envelope, signed_continua
 from .entropy import refined_continuum
 from .formulas import formula_candidates, pole_candidates
@@ -39,6 +39,8 @@ MAX_REFINED_SIZE = 6
 MAX_PEAKS_ON_CONTINUUM = 3
 # Poles are few if their parameters are at most this share of the numbers that the data determines.
 FEW_POLES = 0.75
+# These few of the priors span the range of the others.
+SCREENING_PRIORS = PRIORS[[0, 1, 5, 6, 12, 16, 17, 19]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +70,10 @@ def list_candidates(misfit: Misfit, max_poles: int | None = None) -> tuple[Candi
         return ()
     if misfit.size > 1:
         listing, fit = _coupled_elements(misfit, grid), None
-    elif few := _few_poles(misfit, grid, models := Continua.on(misfit, Basis.around(grid, misfit)), max_poles):
+    elif few := _few_poles(misfit, grid, basis := Basis.around(grid, misfit), max_poles):
         return few
     else:
-        listing, fit = _processes(models)
+        listing, fit = _processes(Continua.on(misfit, basis))
     formulas = formula_candidates(misfit, grid, listing.probes, listing.heights, listing.freedom, max_poles)
     # The other free shapes are left out where they could get no weight.
     if fit and lowest_cost(listing.with_rivals(*formulas).candidates) > fit.least_cost - HOPELESS:
@@ -82,23 +84,27 @@ def list_candidates(misfit: Misfit, max_poles: int | None = None) -> tuple[Candi
 def plain_continua(misfit: Misfit) -> tuple[Candidates, ...]:
     """The Gaussian processes of a scalar alone, which tell quickly whether a whole list is worth making."""
     grid = None if misfit.signed else fit_compact_grid(misfit)
-    return () if grid is None else (Continua.on(misfit, Basis.around(grid, misfit)).fitted().as_candidates(),)
+    return (
+        ()
+        if grid is None
+        else (Continua.on(misfit, Basis.around(grid, misfit), SCREENING_PRIORS).fitted().as_candidates(),)
+    )
 
 
-def _few_poles(misfit: Misfit, grid: GridFit, models: Continua, max_poles: int) -> tuple[Candidates, ...]:
+def _few_poles(misfit: Misfit, grid: GridFit, basis: Basis, max_poles: int) -> tuple[Candidates, ...]:
     """Quasi-particle poles, if so few fit that no free shape could get weight beside them."""
     if not grid.has_tails():
         return ()
-    return tuple(pole_candidates(misfit, grid, models.basis.points, FEW_POLES * models.freedom, max_poles))
+    return tuple(pole_candidates(misfit, grid, basis.points, FEW_POLES * typical_freedom(misfit, basis), max_poles))
 
 
 def has_exact_formula(misfit: Misfit, smooth: Interpolant, max_poles: int | None) -> bool:
     """Whether a few peaks are the formula of a scalar's exact data, whose spectrum is about `smooth`."""
     if (grid := fit_compact_grid(misfit)) is None:
         return False
-    models = Continua.on(misfit, Basis.around(grid, misfit), PRIORS[:2])
-    probes, most = models.basis.subdivided(2), max_poles or misfit.target.size
-    found = formula_candidates(misfit, grid, probes, smooth.heights(probes), models.freedom, most)
+    basis = Basis.around(grid, misfit)
+    probes, most = basis.subdivided(2), max_poles or misfit.target.size
+    found = formula_candidates(misfit, grid, probes, smooth.heights(probes), typical_freedom(misfit, basis), most)
     return any(is_exact_formula(misfit, weighted_mean([each])) for each in found)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Array, from_channels
+from ...core.arrays import Array, exceeds_noise, from_channels
 from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
@@ -23,10 +23,10 @@ from .rule import Candidates, lowest_cost, weighted_mean
 STATIC_COST = 8.0
 # A static term of the wrong sign is a fault of the data. It is assumed only where no spectrum comes near.
 WRONG_SIGN_COST = 50.0
-# The plain continua are asked first, at a signal-to-noise ratio that they usually reach. Only if they leave less than
-# this cost against a static term or an outlier are all candidates listed.
+# A lead in cost below this is no more than the prior odds against a sharp peak.
+DECISIVE_LEAD = 15.0
+# The plain continua are asked first, at this signal-to-noise ratio, which they usually reach.
 SCREENING_PRECISION = 1e5
-SCREENING_MARGIN = 5.0
 
 
 def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> float:
@@ -39,7 +39,7 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     free, (length,) = whole.freed(column)
     prior_range = np.abs(data.values - data.values[-1]).max() * np.sqrt(data.values.shape[1])
     price = float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
-    if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range)) < -SCREENING_MARGIN:
+    if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range)) < -DECISIVE_LEAD:
         return lead
     rivals = [each for each in list_candidates(whole) if not _is_static(each, data.omega[1])]
     tied = min(lowest_cost(rivals), float(np.sum(whole.target**2)))
@@ -57,9 +57,10 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
 
 
 def _plain_lead(whole: Misfit, prior_range: float) -> float:
-    """The same among the plain continua; infinite if there are none."""
+    """The same among the plain continua; infinite if they cannot tell, as where they miss the data."""
     free, (length,) = whole.freed(whole.levels(np.zeros(1)))
-    if not (tied := plain_continua(whole)):
+    tied = plain_continua(whole)
+    if not tied or exceeds_noise(float(np.sum(weighted_mean(tied).left_over(whole) ** 2)), len(whole.target)):
         return np.inf
     untied = min(lowest_cost(plain_continua(free)), float(np.sum(free.target**2)))
     return lowest_cost(tied) - untied - float(np.log1p((length * prior_range) ** 2)) - STATIC_COST
@@ -88,6 +89,8 @@ OUTLIER_COST = 13.0
 OUTLIER_SIZE = 0.01
 # That must be this many times the noise, which at the first points is known only within a factor of a few.
 LEAST_CONTRAST = 50.0
+# All candidates are listed again only if the plain continua leave less than this cost against the outlier.
+SCREENING_MARGIN = 5.0
 
 
 def find_outlier(misfit: Misfit, candidates: Sequence[Candidates], largest: float, max_poles: int | None) -> int | None:

@@ -37,6 +37,8 @@ RATIONAL_PRECISION = 1e6
 MOST_DISAGREEMENT = 0.05
 # Unless they agree on a part of the line, such as a gap, and the others miss that by this many times their scatter.
 CLEAR_MISS = 4.0
+# A level is faint below this share of the continuum's weight.
+FAINT_LEVEL = 1e-3
 # A matrix takes an interpolant for each element, and so seconds beyond this size.
 MAX_RATIONAL_SIZE = 6
 # Its weights are made positive in so many rounds, with this penalty on each change. Either may be ten times less.
@@ -104,12 +106,17 @@ def _made_causal(
         misfit.target
     ):
         return None
-    broad, sharp = weights[~is_pole[used]], weights[is_pole[used]]
+    # Beside a continuum, a faint level only mends a sharp edge, and becomes a narrow Gaussian.
+    places = np.append(centres, poles)
+    is_faint = is_pole & (places.imag == 0) & (traces < FAINT_LEVEL * traces[~is_pole].sum())
+    stays = is_pole & ~is_faint
+    gaussians = peaks_from(places.real, 0, (GAUSSIAN_WIDTH * spacings * np.where(is_faint, 1 / 4, 1)) ** 2)
+    broad, sharp = weights[~stays[used]], weights[stays[used]]
 
     def continuum(z: Array) -> Array:
-        return (peak_values(shapes[0][used[~is_pole]], z) @ broad)[:, :, None]
+        return (peak_values(gaussians[used & ~stays], z) @ broad)[:, :, None]
 
-    known = PoleModel.decaying(poles[used[is_pole]], from_channels(sharp)) if len(sharp) else None
+    known = PoleModel.decaying(places[used & stays], from_channels(sharp)) if len(sharp) else None
     return Candidates("continuum", np.zeros(1), lambda *_: Draws(), continuum if len(broad) else None, centres, known)
 
 
