@@ -47,7 +47,8 @@ def stopped(folder, script, arguments, number, solver="plain"):
             _, complaints = run.communicate(timeout=60)  # a worker that lived on would keep the pipes open
         finally:
             run.kill()
-    assert os.listdir(folder) == ["in.h5"]
+    finished_fits = ".resume." if "--uncertainty" in arguments else "none"
+    assert [name for name in os.listdir(folder) if not name.startswith(finished_fits)] == ["in.h5"]
     return run.returncode, complaints
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .checks import EITHER_SIGN
 from .core.arrays import Array, antihermitian_part, from_channels, live_directions, split_channels, trace
-from .core.bounds import ALLOWED_RISE, MOST_PRECISE, Allowed, reach_of
+from .core.bounds import ALLOWED_RISE, Allowed, reach_of
 from .core.causal import PRECISION, causal_fit
 from .core.data import Data
 from .core.misfit import compress
@@ -53,11 +53,8 @@ def judge(
     noise = float(fitted.error[0] if fitted.is_summary else np.median(fitted.error[measured]))
     chi2, structure = _chi2_and_structure(fitted, model, measured)
     misses = chi2 > MISS_CHI2 * fitted.noise.inflation or structure > STRUCTURE_CHI2 or bool(account.acausal)
-    harmless = (
-        UNSEEN_ERROR
-        if was_computed(fitted, scatter) or fitted.is_summary and fitted.signal_to_noise > MAX_TRUST
-        else PRECISION
-    )
+    is_exact = was_computed(fitted, scatter)
+    harmless = UNSEEN_ERROR if is_exact or fitted.is_summary and fitted.signal_to_noise > MAX_TRUST else PRECISION
     if misses and (miss := _relative_miss(fitted, model)) < harmless:
         fitted, misses = _to_precision(fitted, 10 ** np.ceil(np.log10(max(miss, NOISE_FLOOR)))), False
         chi2, _ = _chi2_and_structure(fitted, model, measured)
@@ -77,7 +74,9 @@ def judge(
         or _first_points(fitted, model, scatter, settings.self_energy)
     )
     if len(model.poles):
-        concerns += _large_noise(fitted, model, measured) + _far_weight(fitted, model, settings)
+        concerns += _large_noise(fitted, model, measured)
+        # The core levels of an exact Σ, as in GW, lie far out and do no harm.
+        concerns += [] if is_exact and settings.self_energy else _far_weight(fitted, model, settings)
     elif not concerns:
         concerns += _no_spectrum(fitted, settings.self_energy or skipped > 0)
     return (
@@ -221,10 +220,7 @@ def _far_weight(data: Data, model: PoleModel, settings: Settings) -> list[Concer
     if not settings.signed:
         allowed = Allowed.of(compress(data, self_energy).traced()).within(reach_of(model, data.omega))
         is_heavy = max(share, abs(beyond.pole_weights().sum()) / np.abs(model.pole_weights()).sum()) > FAR_SHARE
-        is_exact_sigma = (
-            self_energy and data.signal_to_noise > MOST_PRECISE
-        )  # GW's core levels lie far out, and do no harm
-        if is_exact_sigma or not is_heavy and allowed.within(last).best[1] < allowed.best[1] + ALLOWED_RISE:
+        if not is_heavy and allowed.within(last).best[1] < allowed.best[1] + ALLOWED_RISE:
             return []
         fading = FADING_REACH * last if self_energy or data.statistic == "Boson" else np.inf
         lower, upper = allowed.bounds(lambda x: x**2 / (x**2 + last**2) / (1 + (x / fading) ** 4))

@@ -27,8 +27,8 @@ from .parallel import Communicator, run_alone, run_tasks, together
 from .results.fitted import Diagnostics, Fitted
 from .settings import Settings
 from .solvers.calling import as_posed, causality_warnings, problem_of, run_solver, signed_data, signed_model
-from .solvers.candidates.questions import static_term, static_term_lead
-from .solvers.interface import Solver, get_solver
+from .solvers.candidates.questions import UNSURE_LEAD, has_static_pole, static_term, static_term_lead
+from .solvers.interface import Solution, Solver, get_solver
 from .validation import check_input_shape, content_digest
 
 
@@ -38,11 +38,11 @@ def continue_data(data: Data, settings: Settings, solver: Solver) -> Fitted:
 
     used = account.data
     lead = _static_lead(used, settings)
-    fitted = used.without_zero_frequency() if lead > 0 else used
-    skipped = len(used.omega) - len(fitted.omega)
-    scatter = None if account.is_plain else account.scatter[skipped:]
-    solution = run_solver(solver, problem_of(fitted, settings, scatter), settings)
-    model = solution.model
+    solution = _solved(account, lead > 0, settings, solver)
+    if -np.inf < lead <= 0 and has_static_pole(solution.model, used.omega[1]):
+        lead, solution = UNSURE_LEAD, _solved(account, True, settings, solver)
+    skipped, model = int(lead > 0), solution.model
+    fitted = used.without_zero_frequency() if skipped else used
     if solution.error is not None:  # a solver marks an outlier as the account does
         freed = np.flatnonzero((solution.error != fitted.error) & (solution.error == np.abs(fitted.values).max()))
         account = with_outliers(account, (freed + skipped).tolist())
@@ -64,6 +64,13 @@ def continue_data(data: Data, settings: Settings, solver: Solver) -> Fitted:
         diagnostics.update(sign=sign, total_weight=sign * float(diagnostics["total_weight"]))
     found = signed_model(model, sign), signed_data(reported, sign), settings, sign * static, diagnostics, tuple(doubts)
     return Fitted(*found, sign, solution.assumption, has_posterior=solution.posterior is not None)
+
+
+def _solved(account: Account, is_static: bool, settings: Settings, solver: Solver) -> Solution:
+    """A static term takes up the n = 0 point, which the solver then does not see."""
+    fitted = account.data.without_zero_frequency() if is_static else account.data
+    scatter = None if account.is_plain else account.scatter[int(is_static) :]
+    return run_solver(solver, problem_of(fitted, settings, scatter), settings)
 
 
 def _weighed(given: Data, settings: Settings) -> tuple[Account, int]:
@@ -91,8 +98,8 @@ def _static_lead(data: Data, settings: Settings) -> float:
     """Positive if a boson's n = 0 point is to hold a static term, and infinite if the user has decided."""
     if settings.static is not None and data.statistic != "Boson":
         raise InputError("static settles the n = 0 point of a boson, and this is a fermion; leave it out")
-    if data.omega[0] > 0:
-        return 0.0
+    if data.omega[0] > 0 or data.statistic != "Boson":
+        return -np.inf
     if settings.static is not None:
         return np.inf if settings.static else -np.inf
     return static_term_lead(as_posed(data, settings), settings.self_energy, settings.signed)

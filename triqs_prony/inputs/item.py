@@ -102,7 +102,7 @@ EQUAL_BLOCKS = 1e-11
 # Functions are also one if they differ by less than this share of their noise, and their errors by this share.
 EQUAL_IN_NOISE = 0.01
 # On an even mesh, differences of this order hold noise alone. They are averaged over stretches of so many points.
-NOISE_ORDER = 8
+WHITENING_ORDER = 8
 NOISE_STRETCH = 24
 # The moments of a short Monte Carlo run differ between equivalent blocks by a few percent.
 MOMENT_SPREAD = 0.1
@@ -148,7 +148,8 @@ def representatives(items: Sequence[Item | Data]) -> list[int]:
 
     They are sorted by a weighted sum of their values, so that each is compared with a few neighbours only.
     """
-    digests = [content_digest([item]) for item in items]
+    once = {key: content_digest([item]) for key, item in {id(item): item for item in items}.items()}
+    digests = [once[id(item)] for item in items]  # equivalent blocks share one item, which is as large as all of them
     first = {digest: index for index, digest in reversed(list(enumerate(digests)))}
     kinds, owners = defaultdict(list), {index: index for index in first.values()}
     for digest, index in first.items():
@@ -173,12 +174,13 @@ def representatives(items: Sequence[Item | Data]) -> list[int]:
 
 def _tolerance_of(item: Item) -> float:
     """Its round-off, or a share of the least noise that it states or shows."""
-    noise, count = 0.0, (len(item.data) - NOISE_ORDER) // NOISE_STRETCH
+    noise, count = 0.0, (len(item.data) - WHITENING_ORDER) // NOISE_STRETCH
     if item.spread is not None:
         noise = float(np.linalg.norm(item.spread.deviations, axis=1).max(axis=(1, 2)).min())
     elif isinstance(item.mesh, (MeshImFreq, MeshImTime)) and count > 1:
-        differences = np.diff(item.data, NOISE_ORDER, axis=0)[: count * NOISE_STRETCH].reshape(count, -1)
-        noise = float(np.median(np.abs(differences), axis=1).min() / np.sqrt(comb(2 * NOISE_ORDER, NOISE_ORDER)))
+        differences = np.diff(item.data, WHITENING_ORDER, axis=0)[: count * NOISE_STRETCH].reshape(count, -1)
+        gain = np.sqrt(comb(2 * WHITENING_ORDER, WHITENING_ORDER))
+        noise = float(np.median(np.abs(differences), axis=1).min() / gain)
     return max(EQUAL_BLOCKS * float(np.abs(item.data).max(initial=0)), EQUAL_IN_NOISE * noise)
 
 

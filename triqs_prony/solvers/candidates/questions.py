@@ -25,6 +25,8 @@ STATIC_COST = 8.0
 WRONG_SIGN_COST = 50.0
 # A lead in cost below this is no more than the prior odds against a sharp peak.
 DECISIVE_LEAD = 15.0
+# The lead of a static term that wins, but hardly.
+UNSURE_LEAD = 1.0
 # The plain continua are asked first, at this signal-to-noise ratio, which they usually reach.
 SCREENING_PRECISION = 1e5
 
@@ -41,19 +43,19 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     price = float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
     if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range)) < -DECISIVE_LEAD:
         return lead
-    rivals = [each for each in list_candidates(whole) if not _is_static(each, data.omega[1])]
+    rivals = [each for each in list_candidates(whole) if not has_static_pole(each.poles, data.omega[1])]
     tied = min(lowest_cost(rivals), float(np.sum(whole.target**2)))
     candidates = list_candidates(free)
     untied = min(lowest_cost(candidates), float(np.sum(free.target**2)))
     if candidates and not signed and np.vdot(column, weighted_mean(candidates).left_over(whole)) < 0:
         untied += WRONG_SIGN_COST
     lead = tied - untied - price
-    if lead <= 1 or signed or not candidates:
+    if lead <= UNSURE_LEAD or signed or not candidates:
         return lead
     # The search can miss a narrow Drude peak. If the narrowest that is no static term does better, the lead is unsure.
     weight = np.linalg.lstsq(column, weighted_mean(candidates).left_over(whole), rcond=None)[0]
     rest = whole.without(PoleModel.decaying(np.array([-1j * STATIC_RANGE * data.omega[1]]), weight[None]))
-    return 1.0 if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
+    return UNSURE_LEAD if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
 
 
 def _plain_lead(whole: Misfit, prior_range: float) -> float:
@@ -66,8 +68,9 @@ def _plain_lead(whole: Misfit, prior_range: float) -> float:
     return lowest_cost(tied) - untied - float(np.log1p((length * prior_range) ** 2)) - STATIC_COST
 
 
-def _is_static(candidate: Candidates, first_frequency: float) -> bool:
-    return candidate.poles is not None and bool(np.any(np.abs(candidate.poles.poles) < STATIC_RANGE * first_frequency))
+def has_static_pole(model: PoleModel | None, first_frequency: float) -> bool:
+    """Whether a pole lies so near to zero that it is a static term by another name."""
+    return model is not None and bool(np.any(np.abs(model.poles) < STATIC_RANGE * first_frequency))
 
 
 def static_term(data: Data, model: PoleModel) -> Array:
