@@ -1,6 +1,6 @@
 """The speed-up of two workers and of two MPI ranks over one process, on a k mesh.
 
-    python benchmarks/parallel.py [--k 24] [--solver quasiparticle] [--repeats 3]
+    python benchmarks/parallel.py [--k 12] [--solver quasiparticle] [--repeats 3]
 
 Each time is that of a whole `triqs-prony run`, start-up, reading and writing included, and the best of the repeats.
 """
@@ -32,7 +32,7 @@ def square_lattice(n_k):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--k", type=int, default=24, help="points along each of the two axes")
+    parser.add_argument("--k", type=int, default=12, help="points along each of the two axes")
     parser.add_argument("--solver", default="quasiparticle")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from os.path import commonprefix
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -13,7 +14,7 @@ from .core.arrays import trace
 from .core.data import Data, Spread
 from .errors import NOT_CHOSEN, Failure, InputError, warn
 from .inputs.bins import Bins, mean_and_spread
-from .inputs.containers import AnyGf, Block2Gf, BlockGf, Gf, GfLike, as_builtin, blocks_of
+from .inputs.containers import AnyGf, Block2Gf, BlockGf, Gf, GfLike, Source, as_builtin, blocks_of
 from .inputs.frequencies import checked_statistic
 from .inputs.item import Frequencies, Item, Times
 from .inputs.meshes import MeshBrZone, MeshProduct, SimpleMesh, components_of
@@ -141,8 +142,17 @@ def solve(
         if not separate.warnings or len(separate.failures) < len(result.failures):
             result = separate
     result = _checked(result, comm)
-    result.source = given[-1].source if isinstance(given[-1], (Gf, BlockGf, Block2Gf)) else None
+    result.source = _source_of(given)
     return result
+
+
+def _source_of(gfs: list[Any]) -> Source | None:
+    """Where a function was read. For bins, that is the group that holds them all."""
+    sources = [gf.source for gf in gfs if isinstance(gf, (Gf, BlockGf, Block2Gf)) and gf.source]
+    if len(sources) < len(gfs) or len({each.file for each in sources}) > 1:
+        return None
+    group = "/".join(commonprefix([(each.key or "").split("/") for each in sources]))
+    return replace(sources[0], key=group or None)
 
 
 @overload

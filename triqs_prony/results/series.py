@@ -76,9 +76,9 @@ class Series:
         betas = {entry.name: entry.beta for entry in self.entries}
         if len({f"{beta:.5g}" for beta in betas.values()}) == len(betas) > 1 and np.isfinite([*betas.values()]).all():
             return "temperature", {name: 1 / beta for name, beta in betas.items()}
-        for numbers in zip(*(re.findall(r"\d+(?:\.\d+)?", name) for name in betas), strict=False):
-            if len(set(map(float, numbers))) == len(betas):
-                return "the number in the name", dict(zip(betas, map(float, numbers), strict=True))
+        for found in zip(*(re.findall(r"([^\W\d_]*)[-_=]?(\d+(?:\.\d+)?)", name) for name in betas), strict=False):
+            if len(set(numbers := [float(digits) for _, digits in found])) == len(betas):
+                return found[0][0] or "number", dict(zip(betas, numbers, strict=True))
         return "", {name: float(place) for place, name in enumerate(betas)}
 
     def text(self) -> str:

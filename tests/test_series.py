@@ -1,0 +1,46 @@
+"""Several files or keys as one table and one figure."""
+
+import csv
+
+import numpy as np
+import pytest
+from spectra import noisy
+
+from triqs_prony import Gf, MeshImFreq, write_gf
+
+
+def level(beta, energy, seed=0):
+    mesh = MeshImFreq(beta, "Fermion", 40, positive_only=True)
+    return Gf(mesh=mesh, data=noisy(1 / (mesh.values() - energy), 1e-4, seed))
+
+
+def test_a_scan_over_temperature_gives_a_table_with_intervals_that_show_repeats(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for beta in (2, 5):
+        write_gf(f"b{beta}.h5", "G", level(beta, 0.3))
+    outputs = "--table", "scan.csv", "--table-plot", "scan.png", "-o", "all.h5"
+    status, printed, _ = command("run", "b2.h5", "b5.h5", "--solver", "molecule", *outputs)
+    assert status == 0 and "the last" not in printed and (tmp_path / "scan.png").exists()
+    rows = list(csv.DictReader((tmp_path / "scan.csv").read_text().splitlines()))
+    assert [row["result"] for row in rows] == ["b2", "b5"]
+    for row in rows:
+        lower, value, upper = (float(row["occupation" + end]) for end in ("_lower", "", "_upper"))
+        assert lower < value < upper < lower + 0.02
+        assert value == pytest.approx(1 / (1 + np.exp(0.3 * float(row["beta"]))), abs=1e-3)
+    assert command("show", "all.h5", "--table", "scan.txt")[0] == 0
+    assert (tmp_path / "scan.txt").read_text().replace("\t", ",") == (tmp_path / "scan.csv").read_text()
+    assert command("show", "all.h5", "--table", "scan.txt")[0] == 2
+
+
+@pytest.mark.parametrize(("last", "verdict"), [(0.3, "agree within their errors"), (0.4, "differ beyond their errors")])
+def test_iterations_are_taken_in_their_order_and_the_last_are_compared(command, tmp_path, last, verdict):
+    for iteration, energy in {8: 0.9, 9: 0.3, 10: 0.3, 11: last}.items():
+        write_gf(tmp_path / "run.h5", f"it_{iteration}/G", level(5, energy, iteration))
+    status, printed, _ = command("run", tmp_path / "run.h5", "--key", "it_*/G", "--solver", "molecule", "--uncertainty")
+    assert status == 0 and f"the last 3 (it_9/G, it_10/G, it_11/G) {verdict}" in printed
+
+
+def test_a_pattern_that_matches_nothing_names_the_keys(command, tmp_path):
+    write_gf(tmp_path / "run.h5", "G", level(5, 0.3))
+    status, _, errors = command("run", tmp_path / "run.h5", "--key", "Sigma*")
+    assert status == 2 and "matches 'Sigma*'" in errors
