@@ -39,7 +39,8 @@ def continue_data(data: Data, settings: Settings, solver: Solver) -> Fitted:
     used = account.data
     lead = _static_lead(used, settings)
     solution = _solved(account, lead > 0, settings, solver)
-    if -np.inf < lead <= 0 and has_static_pole(solution.model, used.omega[1]):
+    are_levels = not solution.poles.imag.any()  # they cannot mean a Drude peak
+    if -np.inf < lead <= 0 and are_levels and has_static_pole(solution.model, used.omega[1]):
         lead, solution = UNSURE_LEAD, _solved(account, True, settings, solver)
     skipped, model = int(lead > 0), solution.model
     fitted = used.without_zero_frequency() if skipped else used

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Array, exceeds_noise, from_channels
+from ...core.arrays import Array, exceeds_noise, from_channels, trace
 from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
 from ...core.model import PoleModel
+from ...noise.scatter import was_computed
 from ..reduction import total_weight
 from .listing import MAX_SIGNAL_TO_NOISE, list_candidates, plain_continua
+from .rational import interpolants
 from .rule import Candidates, lowest_cost, weighted_mean
 
 # A boson's static term: weight at ω = 0 exactly, which only the n = 0 point sees.
@@ -29,10 +31,14 @@ DECISIVE_LEAD = 15.0
 UNSURE_LEAD = 1.0
 # The plain continua are asked first, at this signal-to-noise ratio, which they usually reach.
 SCREENING_PRECISION = 1e5
+# The interpolants of exact data share most points, and so err by up to this many times the range between them.
+FORETOLD_RANGES = 2.0
 
 
 def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> float:
     """By how much a static term lowers the cost of the trace. It wins if this is positive."""
+    if not (signed or data.is_summary) and was_computed(data, data.error) and _extrapolates_to_zero(data):
+        return -UNSURE_LEAD
     whole = compress(data, with_constant, symmetrize=True, signed=signed)
     if signed:  # the trace may vanish, so the strongest channel stands in for it
         whole = replace(whole, data=whole.data @ np.linalg.svd(whole.target, full_matrices=False)[2][:1].T)
@@ -56,6 +62,13 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     weight = np.linalg.lstsq(column, weighted_mean(candidates).left_over(whole), rcond=None)[0]
     rest = whole.without(PoleModel.decaying(np.array([-1j * STATIC_RANGE * data.omega[1]]), weight[None]))
     return UNSURE_LEAD if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
+
+
+def _extrapolates_to_zero(data: Data) -> bool:
+    """Whether the rational interpolants of exact data foretell its n = 0 point, as well as they agree on it."""
+    values = trace(data.values)
+    foretold = [each(0j).real for each in interpolants(data.omega, values)]
+    return bool(abs(values[0].real - np.median(foretold)) < FORETOLD_RANGES * np.ptp(foretold) + data.error[0])
 
 
 def _plain_lead(whole: Misfit, prior_range: float) -> float:

@@ -8,7 +8,7 @@ The candidate is the positive sum of narrow Gaussians and sharp poles that follo
 """
 
 import warnings
-from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from .rule import Candidates, Draws, Interpolant
 # Double precision holds about 20 poles. Further ones cancel against zeros, and do no harm.
 MAX_TERMS = 28
 RATIONAL_POINTS = 200
+ROUND_OFF = 4 * float(np.finfo(float).eps)
 # All interpolants but one leave out every so-manyth point. They err differently, so their median is better than each.
 RUNS = 5
 # The line's height and the Gaussians' spacing, relative to the distance from a point this many spreads above zero.
@@ -32,9 +33,9 @@ CORE = 0.3
 # A miss of this share along the line counts as one unit of χ². The data counts with this signal-to-noise ratio.
 LINE_ERROR = 1e-4
 RATIONAL_PRECISION = 1e6
-# The other candidates err by about this share on exact data. Interpolants that differ by more, among themselves and
-# from their causal version, know no better.
-MOST_DISAGREEMENT = 0.05
+# Interpolants that differ by more than this share, among themselves and from their causal version, know no better
+# than the other candidates. Their median errs several times less than that.
+MOST_DISAGREEMENT = 0.2
 # Unless they agree on a part of the line, such as a gap, and the others miss that by this many times their scatter.
 CLEAR_MISS = 4.0
 # A level is faint below this share of the continuum's weight.
@@ -57,7 +58,7 @@ def rational_candidate(
     grid = fit_compact_grid(misfit.traced())
     if grid is None or misfit.size > MAX_RATIONAL_SIZE:
         return None
-    tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), 4 * np.finfo(float).eps))
+    tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), ROUND_OFF))
     found = (_made_causal(misfit, values, each, Basis.around(grid, misfit), others) for each in tolerances)
     return next(filter(None, found), None)
 
@@ -146,19 +147,28 @@ def _centres(x: Array, core: float, first_frequency: float) -> Array:
 
 def _interpolated(misfit: Misfit, values: Array, tolerance: float, line: Array) -> tuple[Array, Array]:
     """Im F on the line for each run and channel, shape (runs, M, n²), and the poles of all diagonal elements."""
-    from scipy.interpolate import AAA
-
-    used = np.flatnonzero(misfit.omega)
-    if len(used) > RATIONAL_POINTS:
-        used = used[np.unique(np.geomspace(1, len(used), RATIONAL_POINTS).astype(int)) - 1]
     real, imaginary = np.split(split_channels(values), 2)
     runs, poles = np.zeros((RUNS, len(line), real.shape[1])), []
-    for run, channel in product(range(RUNS), np.flatnonzero(np.any(real, axis=0) | np.any(imaginary, axis=0))):
-        points = used[np.arange(len(used)) % RUNS != run + 1]
-        z, f = 1j * misfit.omega[points], (real + 1j * imaginary)[points, channel]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # it is meant to run until round-off stops it
-            r = AAA(z, f, rtol=tolerance, max_terms=min(MAX_TERMS, len(points) // 2), clean_up=False)
+    for channel in np.flatnonzero(np.any(real, axis=0) | np.any(imaginary, axis=0)):
+        for run, r in enumerate(interpolants(misfit.omega, (real + 1j * imaginary)[:, channel], tolerance)):
             runs[run, :, channel] = ((r(line) - r(0j).real) / line if misfit.boson else r(line)).imag
             poles += list(r.poles()) if channel % (misfit.size + 1) == 0 else []
     return runs, np.array(poles, complex)
+
+
+def interpolants(omega: Array, values: Array, tolerance: float = ROUND_OFF) -> list[Any]:
+    """Those of all runs for values (N,), through points that do not include ω = 0."""
+    from scipy.interpolate import AAA
+
+    used = np.flatnonzero(omega)
+    if len(used) > RATIONAL_POINTS:
+        used = used[np.unique(np.geomspace(1, len(used), RATIONAL_POINTS).astype(int)) - 1]
+    subsets = [used[np.arange(len(used)) % RUNS != run + 1] for run in range(RUNS)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # it is meant to run until round-off stops it
+        return [
+            AAA(
+                1j * omega[each], values[each], rtol=tolerance, max_terms=min(MAX_TERMS, len(each) // 2), clean_up=False
+            )
+            for each in subsets
+        ]
