@@ -1,6 +1,7 @@
 """From a Green's function or arrays to a result."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from .core.arrays import trace
 from .core.data import Data, Spread
-from .errors import NOT_CHOSEN, Failure, InputError, warn
+from .diagnostics import LOOKS_LIKE_SIGMA, SELF_ENERGY_OR_MOMENTS
+from .errors import NOT_CHOSEN, Concern, Failure, InputError, warn
 from .inputs.bins import Bins, mean_and_spread
 from .inputs.containers import AnyGf, Block2Gf, BlockGf, Gf, GfLike, Source, as_builtin, blocks_of
 from .inputs.frequencies import checked_statistic
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 
 
 PADE_KEYWORDS = {"freq_offset": "eta", "n_points": "n_iw"}
+SELF_ENERGY_KEY = re.compile(r"(^|/)(sigma|siw|self_?energy)[^/]*$", re.IGNORECASE)
 PART_OF_RANK = {0: SCALAR, 2: MATRIX, 4: INDEX_PAIRS}
 
 
@@ -126,6 +129,10 @@ def solve(
         return together(comm, partial(block_of_bins, bins, g.sign)) if isinstance(g, Bins) else bins[0]
 
     blocks = {name: mean([each[name] for each in each_bin]) for name in each_bin[0]}
+    source = _source_of(given)
+    if source and not (self_energy or moments is not None) and SELF_ENERGY_KEY.search(source.key or ""):
+        doubt = Concern(f"{LOOKS_LIKE_SIGMA}: its key says so; {SELF_ENERGY_OR_MOMENTS}", 1.0)
+        blocks = {name: block.doubted(doubt) for name, block in blocks.items()}
     solve_blocks = partial(
         _solve_blocks, settings=settings, library=library_of(given[0]), workers=workers, comm=comm,
         path=path, k_points=k_points,
@@ -142,7 +149,7 @@ def solve(
         if not separate.warnings or len(separate.failures) < len(result.failures):
             result = separate
     result = _checked(result, comm)
-    result.source = _source_of(given)
+    result.source = source
     return result
 
 
@@ -209,9 +216,6 @@ def solve_arrays(
     if k is not None:
         mesh = Frequencies(checked_numbers("omega", omega), statistic)
         return _solve_on_momenta(_items_at_each_k(mesh, values, error, covariance, moments), k, settings)
-    shape = getattr(values, "shape", ())
-    if shape and shape[:1] == getattr(omega, "shape", ()):
-        check_input_shape(shape[0], shape[1:])
     item = _item_on(Frequencies(checked_numbers("omega", omega), statistic), values, error, covariance, moments)
     return solve_one(item, settings, scalar=item.data.ndim == 1)
 
@@ -275,9 +279,18 @@ def solve_times(
     return solve_one(items[0], settings, scalar=data.ndim == 1) if k is None else _solve_on_momenta(items, k, settings)
 
 
+def _check_size(values: ArrayLike | Bins) -> None:
+    """From the shape alone, before anything is copied."""
+    shape: Any = getattr(values.data if isinstance(values, Bins) else values, "shape", ())
+    shape = shape[isinstance(values, Bins) :]
+    if len(shape) == 1 or len(shape) == 3 and shape[1] == shape[2]:
+        check_input_shape(shape[0], shape[1:])
+
+
 def _item_on(mesh: Frequencies | Times, values: ArrayLike | Bins, error: Any, covariance: Any, moments: Any) -> Item:
     check_one_noise(Bins=values if isinstance(values, Bins) else None, error=error, covariance=covariance)
     spread: Spread | None
+    _check_size(values)
     if isinstance(values, Bins):
         data, spread = mean_and_spread(values)
     else:

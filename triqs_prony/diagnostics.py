@@ -42,6 +42,13 @@ FAR_SHARE = 0.03
 FAR_POLE = 1.2
 # A G loses electrons to weight however far out. In any other function it counts less past this many last frequencies.
 FADING_REACH = 2.0
+# The fit of a G has its weight to this share, and a constant below the second share of its typical value.
+UNIT_WEIGHT = 0.03
+NO_CONSTANT = 0.1
+# Dyson's equation makes the noise of Σ grow by more than this factor from the first point to the last.
+DYSON_GROWTH = 8.0
+LOOKS_LIKE_SIGMA = "this looks like a self-energy"
+SELF_ENERGY_OR_MOMENTS = "set self_energy=True (--self-energy), or confirm that it has no constant with moments=[0]"
 
 
 def judge(
@@ -69,14 +76,13 @@ def judge(
         diagnostics["asymmetry"] = fitted.asymmetry
     concerns = [_explain_miss(fitted, model, settings, bool(account.acausal), chi2, structure)] if misses else []
     concerns = (
-        concerns
-        or ([] if settings.signed else _wrong_sign(fitted))
-        or _first_points(fitted, model, scatter, settings.self_energy)
+        concerns or ([] if settings.signed else _wrong_sign(fitted)) or _first_points(fitted, model, scatter, settings)
     )
     if len(model.poles):
         concerns += _large_noise(fitted, model, measured)
         # The core levels of an exact Σ, as in GW, lie far out and do no harm.
         concerns += [] if is_exact and settings.self_energy else _far_weight(fitted, model, settings)
+        concerns += _mistaken_kind(fitted, model, scatter, settings)
     elif not concerns:
         concerns += _no_spectrum(fitted, settings.self_energy or skipped > 0)
     return (
@@ -165,9 +171,11 @@ def _wrong_sign(data: Data) -> list[Concern]:
     return [Concern(text, float(np.max(highest / allowed)))]
 
 
-def _first_points(data: Data, model: PoleModel, scatter: Array, self_energy: bool) -> list[Concern]:
+def _first_points(data: Data, model: PoleModel, scatter: Array, settings: Settings) -> list[Concern]:
     """A miss of the first points far beyond their own scatter, which no account of the noise excuses."""
-    first, signal = slice(FIRST_POINTS // 2), signal_of(replace(data, values=model(1j * data.omega))).max()
+    first, fitted, self_energy = slice(FIRST_POINTS // 2), model(1j * data.omega), settings.self_energy
+    # A function of either sign may be real, as a gap function is.
+    signal = (np.abs(fitted - model.constant) if settings.signed else signal_of(replace(data, values=fitted))).max()
     predicted = model(1j * data.omega[first]) - model.constant * data.is_summary
     miss = np.linalg.norm(data.values[first] - predicted, axis=(1, 2)) / len(model.constant)
     if miss.max() > FIRST_MISS * signal and not data.noise.is_correlated:
@@ -207,6 +215,31 @@ def _large_noise(data: Data, model: PoleModel, measured: slice) -> list[Concern]
         return []
     text = f"{share:.0%} of the signal, which leaves the spectrum undetermined; measure for longer"
     return [Concern(f"the noise is large: {text}, and check that this is imaginary-axis data", share)]
+
+
+def _mistaken_kind(data: Data, model: PoleModel, scatter: Array, settings: Settings) -> list[Concern]:
+    """A Σ without a constant has the form of a G. Only its weight and its noise tell the two apart."""
+    if data.statistic == "Boson" or settings.signed or data.moments:
+        return []
+    weights = np.linalg.eigvalsh(model.total_weight())
+    misses = np.abs(weights[:, None] / USUAL_WEIGHTS - 1).max(axis=0)
+    if settings.self_energy:
+        typical = np.median(np.abs(data.values).max(axis=(1, 2)))
+        is_mistaken = misses[0] < UNIT_WEIGHT and np.abs(model.constant).max() < NO_CONSTANT * typical
+        text = (
+            "this looks like a Green's function: it has the weight 1 and no constant; leave out self_energy=True "
+            "(--self-energy), or confirm a self-energy with moments=[0, 1]"
+        )
+    else:
+        is_mistaken = (
+            misses.min() > UNIT_WEIGHT and np.median(scatter[-FIRST_POINTS // 2 :]) > DYSON_GROWTH * scatter[0]
+        )
+        is_mistaken &= not (data.is_summary or was_computed(data, scatter))
+        text = (
+            f"{LOOKS_LIKE_SIGMA}: it has the weight {weights.mean():.3g}, and its noise grows with the frequency; "
+            f"{SELF_ENERGY_OR_MOMENTS}"
+        )
+    return [Concern(text, 1.0)] if is_mistaken else []
 
 
 def _far_weight(data: Data, model: PoleModel, settings: Settings) -> list[Concern]:

@@ -99,6 +99,8 @@ def _static_lead(data: Data, settings: Settings) -> float:
     """Positive if a boson's n = 0 point is to hold a static term, and infinite if the user has decided."""
     if settings.static is not None and data.statistic != "Boson":
         raise InputError("static settles the n = 0 point of a boson, and this is a fermion; leave it out")
+    if settings.static and data.omega[0] > 0:
+        raise InputError("static=True (--static) needs the n = 0 point, which alone shows that term; give that point")
     if data.omega[0] > 0 or data.statistic != "Boson":
         return -np.inf
     if settings.static is not None:
@@ -143,6 +145,8 @@ def _fit(item: Data | Item, settings: Settings, solver: Solver) -> Fitted:
         raise
     if basis := basis_of(item.mesh):
         fit = replace(fit, diagnostics=fit.diagnostics | {"basis": basis, "n_points": len(item.data)})
+    if item.is_gap_function:
+        fit = replace(fit, diagnostics=fit.diagnostics | {"gap_function": True})
     if (spread := item.spread) is None:
         return fit
     return replace(fit, diagnostics=fit.diagnostics | _origin_of(spread), doubts=spread.doubts + fit.doubts)

@@ -20,6 +20,8 @@ MAX_POINTS = 2_000_001
 MAX_ORBITALS = 512
 MAX_K_POINTS = 2_000_000
 MAX_REAL_FREQUENCIES = 1_000_001
+# Of groups within groups in an archive. Codes nest ten at most.
+MAX_DEPTH = 100
 # The input, the result's copy of it and the output are all held in memory.
 MAX_BYTES = 16 * 2**30
 COMPLEX_BYTES = 16
@@ -67,6 +69,12 @@ def check_input_shape(n_points: int, target_shape: tuple[int, ...] = (), n_k: in
         if count > limit:
             raise InputError(f"the input has {count:,} {what}, past the limit of {limit:,}; {remedy}")
     check_input_size(n_points * n_k * math.prod(target_shape))
+
+
+def check_depth(depth: int) -> None:
+    """Refuse groups that are nested past the limit, as a link to a group above does without end."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"the archive's groups are nested past the limit of {MAX_DEPTH}; copy the data to a new one")
 
 
 def check_input_size(n_values: int) -> None:

@@ -216,8 +216,8 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--format",
         metavar="CODE",
-        help="the code that wrote INPUT: alps, acflow, ana_cont, dcore, edmft, iqist, comctqmc, omegamaxent "
-        "or triqs_maxent",
+        help="the code that wrote INPUT: alf, alps, acflow, ana_cont, dcore, edmft, epw, iqist, comctqmc, mqem, "
+        "omegamaxent or triqs_maxent",
     )
     group.add_argument(
         "--columns",

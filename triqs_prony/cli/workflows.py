@@ -66,10 +66,9 @@ def add_dcore(subparsers: Any) -> None:
     )
     parser.add_argument(
         "source",
-        nargs="?",
-        default=".",
+        nargs="*",
         metavar="SOURCE",
-        help="DCore's .ini file, a seed name, SEED_sigma_iw.npz, or a folder with one such file (default: this one)",
+        help="DCore's .ini files, a seed name, SEED_sigma_iw.npz, or a folder with one such file (default: this one)",
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="write this file in place of post/sigma_w.npz")
     add_workflow_options(parser)

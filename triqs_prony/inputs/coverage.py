@@ -122,6 +122,11 @@ class Profile:
         usual = USUAL_WEIGHTS if self.side == 1 else USUAL_WEIGHTS[:1]
         return bool(np.any(np.abs(weight - usual / self.unit) <= slack))
 
+    @property
+    def may_end_early(self) -> bool:
+        """Whether a smaller β would make the times complete."""
+        return self.is_open(self.last) and not self.is_open(self.first)
+
     def change_across(self, end: End) -> float:
         """The relative change across a gap of the fastest level that the data shows, or of one at the temperature."""
         return end.gap * max(self.first.rate, self.last.rate, 1)
@@ -131,8 +136,8 @@ class Profile:
         return end.gap > min((1 + STEP_TOLERANCE) * end.step, WIDEST_GAP) and self.change_across(end) > HARMLESS_GAP
 
     def is_blind(self, end: End) -> bool:
-        """Whether a part of the spectrum may lie unseen in an open gap."""
-        hides_levels = self.change_across(end) > BLIND_GAP and not self.has_whole_weight
+        """Whether an open gap may hide one side of the spectrum, or a wrong β. Any other costs high energies only."""
+        hides_levels = self.change_across(end) > BLIND_GAP and not self.has_whole_weight and self.may_end_early
         return not end.has_decayed and (end.gap > WIDEST_GAP or hides_levels)
 
 
@@ -148,7 +153,8 @@ def checked_coverage(t: Array, values: Array, error: Array | None, beta: float, 
         raise InputError(f"{span}, and G(τ) has not decayed where they stop, so the spectrum is left open; {remedy}")
     doubts: tuple[Concern, ...] = ()
     if open_ends and not profile.has_whole_weight:
-        text = f"part of the τ interval is missing: {span}, so weight that shows only there is lost; {remedy}"
+        lost = "high energies, whose weight shows only there, are lost"
+        text = f"part of the τ interval is missing: {span}, so {lost}; {remedy}"
         doubts = (Concern(text, sum(end.gap for end in open_ends)),)
     jump = -(values[0] + profile.side * values[-1])
     time_gap = max((end.gap for end in open_ends if not end.has_decayed), default=None)
@@ -201,7 +207,7 @@ def _remedy(profile: Profile, beta: float) -> str:
     remedy = "give the times from 0 to β"
     if abs(profile.t[-1] - profile.t[0] - 1 / 2) < NEAR_HALF:
         remedy += ", or symmetric=True (--symmetric) if G(β - τ) = G(τ)"
-    if profile.is_open(profile.last):
+    if profile.may_end_early:
         remedy += f", or --beta {profile.own_end * beta:.8g} if they are complete"
     return remedy
 

@@ -30,10 +30,10 @@ def data_on_frequencies(
     """Data from frequencies of any order and sign, with values (N,) or (N, n, n).
 
     `error` is a number, one per frequency, or one per value; a complex error holds those of the
-    real and imaginary parts. A frequency given with both signs is averaged. The input is not changed.
+    real and imaginary parts. A frequency given with both signs is averaged, and a fermion's ω = 0 is left out.
     """
     kind = checked_statistic(statistic)
-    omega = _checked_frequencies(omega, kind)
+    omega = _checked_frequencies(omega)
     values = _checked_values(values, omega)
     sigma = None if error is None else checked_error(error, values.shape)
     if kind == "Fermion":
@@ -60,14 +60,16 @@ def data_on_frequencies(
         if noise.is_given and np.mean(np.abs(difference) ** 2 / sigma[first, None, None] ** 2) > 1:
             sigma[first] /= np.sqrt(2)
         data = replace(data, mismatch=mismatch).at(np.delete(np.arange(len(omega)), first + 1))
+    if kind == "Fermion" and omega[0] == 0 and len(omega) > 1:  # that point is on the real axis, where G may jump
+        data = data.at(np.arange(1, len(data.omega)))
     if data.spread is not None and data.spread.kind != "copies":
         return replace(data, noise=Noise(frequency_errors(data.spread), is_given=True))
     return data
 
 
-def partners(given: ArrayLike, statistic: str) -> tuple[Array, Array]:
+def partners(given: ArrayLike) -> tuple[Array, Array]:
     """The indices of the non-negative frequencies whose negative is given too, and the indices of those."""
-    omega = _checked_frequencies(given, checked_statistic(statistic))
+    omega = _checked_frequencies(given)
     order = np.argsort(np.abs(omega), kind="stable")
     first = _mirror_pairs(np.abs(omega)[order], omega[order] < 0)
     lower, zero = omega[order[first]] < 0, np.flatnonzero(omega == 0) if len(first) else first
@@ -84,7 +86,7 @@ def checked_statistic(statistic: object) -> Statistic:
     raise InputError(f"statistic is {statistic!r}; give 'Fermion' or 'Boson'")
 
 
-def _checked_frequencies(given: ArrayLike, statistic: Statistic) -> Array:
+def _checked_frequencies(given: ArrayLike) -> Array:
     omega = checked_numbers("omega", given)
     if omega.ndim != 1 or not len(omega):
         raise InputError(f"omega has shape {omega.shape}; give a one-dimensional array of frequencies")
@@ -95,11 +97,6 @@ def _checked_frequencies(given: ArrayLike, statistic: Statistic) -> Array:
     repeated = np.diff(ordered) <= REPEAT_TOLERANCE * np.abs(ordered[1:])
     if repeated.any():
         raise InputError(f"the frequency {ordered[1:][repeated][0]:g} is repeated; give each frequency once")
-    if statistic == "Fermion" and (omega == 0).any():
-        raise InputError(
-            "omega holds 0, which is no fermionic Matsubara frequency; set the statistic to 'Boson', "
-            "or drop that point. Data on the real axis needs no continuation"
-        )
     return omega
 
 

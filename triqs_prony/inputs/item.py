@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Array, dagger, hermitian_part
 from ..core.data import Data, Moments, Spread
 from ..errors import Concern, InputError
-from ..validation import checked_error, content_digest
+from ..validation import check_input_shape, checked_error, content_digest
 from .frequencies import data_on_frequencies, partners
 from .legendre import data_from_legendre
 from .meshes import (
@@ -122,8 +122,11 @@ class Item:
     assumed_beta: float | None = None
     convention: str = ""
     """How the input was read, if another reading could be the reason for a refusal."""
+    is_gap_function: bool = False
 
     def to_data(self) -> Data:
+        if self.data.ndim == 3 and self.data.shape[1] == self.data.shape[2]:
+            check_input_shape(len(self.data), self.data.shape[1:])
         data = to_data(self.mesh, self.data, self.error, self.spread)
         data = replace(data, doubts=data.doubts + self.doubts, assumed_beta=self.assumed_beta)
         if self.moments is None:
@@ -250,7 +253,7 @@ def with_partner(item: Item) -> tuple[Item, Item] | None:
     omega, mesh = frequencies_of(item.mesh), item.mesh
     upper = lower = np.arange(len(item.data))
     if omega is not None:
-        upper, lower = partners(omega, mesh.statistic)
+        upper, lower = partners(omega)
         if len(upper) < np.count_nonzero(np.asarray(omega) >= 0) - 1 or not len(upper):
             return None
         mesh = Frequencies(np.asarray(omega)[upper], mesh.statistic)

@@ -29,6 +29,9 @@ class Block:
     target_shape: tuple[int, ...]
     """As it was given. The items of a rank-4 target hold matrices over index pairs."""
 
+    def doubted(self, doubt: str) -> "Block":
+        return replace(self, items=[replace(item, doubts=(*item.doubts, doubt)) for item in self.items])
+
 
 def split_blocks(
     gf: AnyGf, error: Any = None, covariance: Any = None, moments: Any = None, equivalent: Any = None

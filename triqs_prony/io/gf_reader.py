@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..inputs.containers import AnyGf, Block2Gf, Gf, Source, assemble
 from ..inputs.meshes import THERMAL_NAMES, Mesh, MeshProduct, without_unpaired_point
 from ..inputs.triqs import positive_half
-from ..validation import check_input_shape, check_input_size
+from ..validation import check_depth, check_input_shape, check_input_size
 from . import w2dynamics
 from .archive import key_parts, open_archive
 from .atomic import PathLike
@@ -135,6 +135,7 @@ def find_nodes(file: h5py.File, is_wanted: Callable[[Any], bool]) -> list[tuple[
     """The outermost wanted groups or datasets with their keys, with iteration 9 before iteration 10."""
 
     def walk(group: h5py.Group, prefix: str, ancestors: tuple[h5py.Group, ...]) -> Iterator[tuple[str, Any]]:
+        check_depth(len(ancestors) - 1)
         for name in sorted(group, key=_natural_order):
             node = group.get(name)  # None for a link that leads nowhere
             if node is not None and is_wanted(node):

@@ -83,8 +83,9 @@ def header_tree(settings: Settings, source: Source | None, grid: Grid | None) ->
 
 
 def read_source(tree: Mapping[str, Any]) -> Source | None:
-    """Where the data of a saved result was read, if it says."""
-    return Source(**attributes_of(SOURCE, tree["source"])) if "source" in tree else None
+    """Where the data of a saved result was read, if it says. The fit is whole without that."""
+    source = tree.get("source")
+    return Source(**attributes_of(SOURCE, source)) if isinstance(source, Mapping) and "file" in source else None
 
 
 def read_grid(tree: Mapping[str, Any]) -> Grid | None:
@@ -141,6 +142,7 @@ def _data_tree(data: Data) -> dict[str, Any]:
 
 def _read_data(tree: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> Data:
     """From the group ``samples``. The format keeps the inflation of the noise among the diagnostics."""
+    _check_finite(tree, "omega", "values", "error")
     known = attributes_of(NOISE, tree) | attributes_of(WHITENED, tree.get("whitened", {}))
     noise = noise_from(inflation=float(diagnostics.get("noise_inflation", 1)), **known)
     moments = Moments(**attributes_of(MOMENTS, tree["moments"])) if "moments" in tree else None
@@ -173,6 +175,7 @@ def _fitted(
     data, assumption = _read_data(tree["samples"], diagnostics), ASSUMED_BY_NAME.get(settings.solver)
     by_name = {"assumption": assumption, "has_posterior": assumption == "smooth" and settings.refine}
     sign = int(diagnostics.get("sign", 1)) if data.statistic == "Boson" else 1
+    _check_finite(tree, "static")
     declared = attributes_of(DECLARED, tree.get("declared", by_name))
     return Fitted(model, data, settings, tree["static"], diagnostics, doubts, sign, **declared)
 
@@ -190,7 +193,14 @@ def _model(tree: Mapping[str, Any]) -> PoleModel:
     model = PoleModel(**{name: np.asarray(tree[key], complex) for key, name in MODEL.items()})
     if model.constant.ndim != 2 or model.residues.shape != (*model.poles.shape, *model.constant.shape):
         raise ValueError("the shapes of poles, residues and constant do not match")
+    _check_finite(tree, *MODEL)
     return model
+
+
+def _check_finite(tree: Mapping[str, Any], *keys: str) -> None:
+    for key in keys:
+        if not np.isfinite(tree[key]).all():
+            raise ValueError(f"NaN or infinity in {key}")
 
 
 def _scalar(value: Any, keep: tuple[type, ...] = ()) -> Any:

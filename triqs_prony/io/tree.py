@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..errors import InputError
-from ..validation import check_input_size
+from ..validation import check_depth, check_input_size
 
 SEQUENCE_TAGS = {"List": list, "PythonListWrap": list, "Tuple": tuple, "PythonTupleWrap": tuple}
 
@@ -46,14 +46,15 @@ def shape_of(dataset: h5py.Dataset) -> tuple[int, ...]:
     return shape[:-1]
 
 
-def read_tree(node: h5py.Group | h5py.Dataset) -> Any:
+def read_tree(node: h5py.Group | h5py.Dataset, depth: int = 0) -> Any:
     """Everything under a group or in a dataset."""
     if isinstance(node, h5py.Dataset):
         return _read_dataset(node)
+    check_depth(depth)
     sequence = SEQUENCE_TAGS.get(tag_of(node))
     if sequence is not None:
-        return sequence(read_tree(node[name]) for name in sorted(node, key=int))
-    return {name: read_tree(node[name]) for name in node}
+        return sequence(read_tree(node[name], depth + 1) for name in sorted(node, key=int))
+    return {name: read_tree(node[name], depth + 1) for name in node}
 
 
 def _read_dataset(dataset: h5py.Dataset) -> Any:

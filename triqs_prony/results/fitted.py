@@ -36,6 +36,7 @@ from .observables import (
     boson_estimates,
     continuum_estimates,
     equal_time,
+    gap_estimate,
     level_estimates,
     occupation_estimate,
     self_energy_estimates,
@@ -370,6 +371,8 @@ def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
         return unbounded(estimates) if is_signed else _with_open_static(fit, estimates)
     is_thermal = beta is not None and beta < np.inf
     first = np.pi / beta if beta and is_thermal else first
+    if fit.diagnostics.get("gap_function"):
+        return {"gap": gap_estimate(best, float(data.omega[-1]))} | constant
     if is_signed and settings.self_energy:
         return signed_self_energy_estimates(best, first) | constant
     if is_signed:

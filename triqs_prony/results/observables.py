@@ -326,6 +326,20 @@ def signed_self_energy_estimates(best: PoleModel, first: float) -> dict[str, Est
     }
 
 
+def gap_estimate(best: PoleModel, reach: float) -> Estimate:
+    """The gap of a superconductor: the lowest ω at which the gap function's |Re Δ(ω)| has fallen to ω."""
+
+    def gap(model: PoleModel) -> Array:
+        trials = np.geomspace(np.finfo(float).eps * reach, reach, SEARCH_POINTS**2)
+        for _ in range(EDGE_REFINEMENTS + 1):
+            if not (past := int(np.argmax(np.abs(model(trials + 0j)[:, 0, 0].real) < trials))):
+                return np.full(1, np.nan)
+            trials = np.linspace(trials[past - 1], trials[past], SEARCH_POINTS)
+        return trials.mean(keepdims=True)
+
+    return Estimate(gap(best), gap, limits=(0, np.inf))
+
+
 def unbounded(estimates: dict[str, Estimate]) -> dict[str, Estimate]:
     """The same without the limits that a positive spectrum sets."""
     return {name: replace(each, limits=(-np.inf, np.inf)) for name, each in estimates.items()}

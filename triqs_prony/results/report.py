@@ -136,7 +136,7 @@ def notes_on_input(
 
 
 def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> list[Note]:
-    notes = [*_source_of_z(items), *_sum_rule(items)]
+    notes = [*_source_of_z(items), *_gap(items), *_sum_rule(items)]
     banded = [(place, one) for place, one in items if one.band is not None]
     if banded and not is_summarized(items):
         notes += _band_notes(banded)
@@ -162,6 +162,7 @@ def _read(outcomes: Sequence[Outcome], fits: Sequence[Fitted], settings: Setting
     what = f"signed {what}" if settings.signed else what
     if -1 in _found(fits, "sign") and not settings.self_energy:
         what = "susceptibility, with positive chi(0),"
+    what = "gap function" if _found(fits, "gap_function") else what
     counts = Counter(kind for kind, _ in {step for place, _ in outcomes for step in place})
     parts = " and ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in sorted(counts.items()))
     text = f"a {what}" + f" with {parts}" * bool(parts)
@@ -285,6 +286,13 @@ def _source_of_z(items: Sequence[Success]) -> Iterator[Note]:
     if by_rule:
         mixed = f"the first Matsubara point for {sum(by_rule)} of the {len(by_rule)} values, and else from {slope}"
         yield "Z", "from " + (rule if all(by_rule) else mixed if any(by_rule) else slope)
+
+
+def _gap(items: Sequence[Success]) -> Iterator[Note]:
+    """Only EPW's files are known to hold a gap function, and they are in eV."""
+    for one in (one for _, one in items if one.diagnostics.get("gap_function")):
+        if np.isfinite(gap := values_of(one, None)["gap"]):
+            yield "gap", f"{1e3 * gap:#.3g} meV, where Re Delta(w) = w; the table is in eV"
 
 
 def _sum_rule(items: Sequence[Success]) -> Iterator[Note]:

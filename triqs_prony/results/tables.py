@@ -36,6 +36,7 @@ COLUMNS = {
     "a_0": Column("A(0)"),
     "gap_lower": Column("gap from", is_optional=True),
     "gap_upper": Column("gap to", is_optional=True),
+    "gap": Column("gap", 4, "none"),
     "homo": Column("highest filled", 5, "none"),
     "lumo": Column("lowest empty", 5, "none"),
     "chi_0": Column("chi(0)", 4),

@@ -4,9 +4,10 @@ import configparser
 import re
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -45,11 +46,12 @@ class Run:
     n_w: int | None = None
 
 
-def locate(source: PathLike) -> Run:
-    """From DCore's input file, a seed name, the file of Σ(iω), or a folder that holds one."""
-    path = as_path(source)
-    if path.suffix.lower() == ".ini":
-        return _from_input_file(path)
+def locate(source: PathLike | Sequence[PathLike]) -> Run:
+    """From DCore's input files, a seed name, the file of Σ(iω), or a folder that holds one."""
+    sources: Any = source if isinstance(source, (list, tuple)) else [source]
+    paths = [as_path(each) for each in sources] or [Path()]
+    if len(paths) > 1 or (path := paths[0]).suffix.lower() == ".ini":
+        return _from_input_files(paths)
     if path.name and (seeded := path.with_name(path.name + SUFFIX)).exists():
         path = seeded
     elif path.is_dir():
@@ -116,11 +118,16 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
     check_input_size(sum(int(np.prod(shape)) for shape in shapes.values()))
 
 
-def _from_input_file(path: Path) -> Run:
+def _from_input_files(paths: list[Path]) -> Run:
+    """As in DCore, later files override earlier ones, and their paths start from the working directory.
+
+    If the run is not there, they start from the folder of an input file.
+    """
     parser = configparser.ConfigParser(interpolation=None, strict=False)
-    lines = read_lines(path)
+    contents = {path: read_lines(path) for path in paths}
     try:
-        parser.read_file(lines, str(path))
+        for path, lines in contents.items():
+            parser.read_file(lines, str(path))
         seed = parser.get("model", "seedname", fallback=_SEED).strip("'\"")
         folder = parser.get("post", "dir_post", fallback=_POST_FOLDER).strip("'\"")
         low, high = (parser.getfloat("post.anacont", f"omega_{end}", fallback=None) for end in ("min", "max"))
@@ -131,14 +138,16 @@ def _from_input_file(path: Path) -> Run:
         ) from None
     window = (_WINDOW[0] if low is None else low, _WINDOW[1] if high is None else high)
     given = low is not None or high is not None
-    return Run(path.parent / (seed + SUFFIX), path.parent / folder / OUTPUT_NAME, window if given else None, n_w)
+    starts = [Path(), *(path.parent for path in paths)]
+    start = next((each for each in starts if (each / (seed + SUFFIX)).exists()), starts[0])
+    return Run(start / (seed + SUFFIX), start / folder / OUTPUT_NAME, window if given else None, n_w)
 
 
 # The workflow.
 
 
 def continue_dcore(
-    source: PathLike = ".",
+    source: PathLike | Sequence[PathLike] = ".",
     output: PathLike | None = None,
     *,
     window: Window | None = None,
@@ -150,8 +159,8 @@ def continue_dcore(
 ) -> BlockResult:
     """Continue ``<seed>_sigma_iw.npz``, and write ``post/sigma_w.npz`` beside it, in place of ``dcore_anacont``.
 
-    :param source: that file, its seed name, its folder, or DCore's ``.ini`` file. The last also gives the
-        output folder and the default `window` and `n_w`.
+    :param source: that file, its seed name, its folder, or DCore's ``.ini`` file or a list of those. These
+        also give the output folder and the default `window` and `n_w`.
     :param output: another file to write.
     :param window: with `n_w` and `eta`, the real-frequency grid, as in `Result.to_gf`.
     :param overwrite: replace an existing output.

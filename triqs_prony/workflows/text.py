@@ -11,7 +11,7 @@ from ..inputs.containers import Source
 from ..inputs.item import Item, mean_of
 from ..inputs.splitting import by_block, equivalent_groups, moments_of
 from ..io.atomic import PathLike
-from ..io.text.reader import TextData, read_text
+from ..io.text import TextData, read_text
 from ..parallel import Communicator, check_parallel, is_root, together
 from ..results.many import BlockResult
 from ..results.result import Result
@@ -44,14 +44,14 @@ def solve_text(
 
     :param format: the code that wrote the file, such as ``"alps"`` or ``"acflow"``.
     :param columns: the role of each column, such as ``"omega,re,im,err"``.
-    :param self_energy: not needed for the files of DCore, eDMFT and iQIST, which show it.
+    :param self_energy: not needed for the files of DCore, eDMFT, EPW and iQIST, which show it.
     :param error: one standard error for all values, in place of the file's.
     :param ignore_errors: estimate the noise from the values, though the file has errors.
     :param moments: as for `solve`, in TRIQS's sign; for several functions, one array for all or a dict by block.
     :param equivalent: as for `solve`. Blocks have names such as ``"0"`` and ``"1"``.
     :param verbose: print what was inferred.
     :param keywords: the other keywords of `solve`.
-    :returns: a scalar `Result`, or for several orbitals a `BlockResult` of them. DCore's blocks are matrices.
+    :returns: a `Result`, or for several functions a `BlockResult`. DCore's blocks are matrices.
 
     >>> import numpy as np
     >>> from triqs_prony import solve_text
@@ -69,11 +69,12 @@ def solve_text(
     )
     if verbose and is_root(comm):
         print(f"read {path}", *text.notes, sep="\n  ")
-    settings = replace(settings, self_energy=self_energy or text.self_energy)
+    shown = {name: True for name in ("self_energy", "symmetric", "signed") if getattr(text, name)}
+    settings = together(comm, partial(replace, settings, **shown))  # type: ignore[arg-type]
     blocks = together(comm, partial(_with_knowledge, text, moments, equivalent))
     result: Result | BlockResult
-    if len(blocks) == 1 and text.scalar:
-        result = solve_one(next(iter(blocks.values())), settings, scalar=True, comm=comm)
+    if len(blocks) == 1 and (text.scalar or list(blocks) == ["0"]):  # DCore's blocks have names, and keep them
+        result = solve_one(next(iter(blocks.values())), settings, scalar=text.scalar, comm=comm)
     else:
         result = solve_many(blocks, settings, scalar=text.scalar, workers=workers, comm=comm)
     result.source = Source.of(path)

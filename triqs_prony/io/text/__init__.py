@@ -3,7 +3,8 @@
 `table` gives the numbers, `inference` their layout, `axes` β and the statistic, and `reader` the functions.
 """
 
-from .reader import TextData, read_text
+from .columns import TextData
+from .reader import read_text
 from .table import is_text
 from .writer import has_text_suffix, write_text
 

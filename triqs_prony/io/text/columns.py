@@ -10,6 +10,7 @@ import numpy as np
 from ...core.arrays import SIGNIFICANCE, Array
 from ...core.data import Statistic
 from ...errors import InputError
+from ...inputs.item import Item
 from .table import Table
 
 AXES = ("omega", "tau", "n", "l")
@@ -30,6 +31,10 @@ FORMATS = {
     "comctqmc": ("omega re im",),
     "omegamaxent": ("omega re im", "omega value", *_TIME),
     "triqs_maxent": _TIME,
+    # These have readers of their own.
+    "alf": (),
+    "epw": (),
+    "mqem": (),
 }
 _WITHOUT_A_CODE = ("tau (value err)", "tau re im", "tau re im err", "l (value)", "l (value err)", "l re im")
 
@@ -47,6 +52,25 @@ class Given:
     """The times may stop at β/2."""
     signed: bool = False
     """The sign of a value says nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class TextData:
+    """The functions of a text file."""
+
+    blocks: dict[str, Item]
+    """One scalar function for each orbital, or one matrix for each block."""
+    self_energy: bool
+    """Whether the file shows that it holds a self-energy."""
+    notes: tuple[str, ...]
+    """What was inferred, and from what."""
+    symmetric: bool = False
+    signed: bool = False
+    """These two say whether the file shows that it needs the keyword."""
+
+    @property
+    def scalar(self) -> bool:
+        return all(item.data.ndim == 1 for item in self.blocks.values())
 
 
 @dataclass(frozen=True)
@@ -160,6 +184,26 @@ class Curve:
     def unsigned(self) -> "Curve":
         """The size alone, whose shape is judged where the sign may change."""
         return replace(self, parts={"value": self.magnitude})
+
+
+def errors_of(curve: Curve, notes: list[str]) -> list[Array]:
+    """The error columns that hold any. A zero never means an exact value, only that none was measured or printed."""
+    errors = []
+    for role in ERRORS:
+        if (error := curve.parts.get(role)) is None:
+            continue
+        if (error < 0).any():
+            raise InputError(
+                f"line {curve.lines[np.argmax(error < 0)]} has a negative error in column {curve.columns[role] + 1}; "
+                "check the order of the columns with --format or --columns"
+            )
+        if (known := error > 0).any():
+            errors.append(np.interp(curve.axis, curve.axis[known], error[known]))
+            if not known.all():
+                notes.append("errors of 0 are replaced by those of the rows nearby")
+    if not errors and curve.parts.keys() & set(ERRORS):
+        notes.append("the errors are all 0, so the noise is estimated from the values")
+    return errors
 
 
 def split_curves(table: Table, layout: Layout) -> list[Curve]:

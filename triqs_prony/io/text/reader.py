@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +14,20 @@ from ...inputs.item import Frequencies, Item, Times
 from ...inputs.meshes import MeshLegendre
 from ...validation import check_input_shape, checked_beta, content_digest
 from ..atomic import PathLike, as_path
-from . import dcore, edmft
+from . import alf, dcore, edmft, epw, mqem
 from .axes import frequency_grid, index_axis, legendre_statistic, time_axis, time_unit
-from .columns import ERRORS, Curve, Given, Layout, checked_format, has_constant, parse_columns, split_curves
+from .columns import (
+    ERRORS,
+    Curve,
+    Given,
+    Layout,
+    TextData,
+    checked_format,
+    errors_of,
+    has_constant,
+    parse_columns,
+    split_curves,
+)
 from .heading import stated_beta
 from .inference import infer_layout
 from .table import Table, parse_table, read_lines
@@ -24,22 +35,6 @@ from .table import Table, parse_table, read_lines
 _SELF_ENERGY_NAME = re.compile(r"sig|sgm", re.IGNORECASE)
 # A header may round β to three digits.
 _HEADER_TOLERANCE = 5e-3
-
-
-@dataclass(frozen=True, eq=False)
-class TextData:
-    """The functions of a text file."""
-
-    blocks: dict[str, Item]
-    """One scalar function for each orbital, or one matrix for each block."""
-    self_energy: bool
-    """Whether the file shows that it holds a self-energy."""
-    notes: tuple[str, ...]
-    """What was inferred, and from what."""
-
-    @property
-    def scalar(self) -> bool:
-        return all(item.data.ndim == 1 for item in self.blocks.values())
 
 
 def read_text(
@@ -69,10 +64,17 @@ def read_text(
     )
     lines = read_lines(as_path(path))
     try:
-        text = _interpret(parse_table(lines), as_path(path).name, columns, given)
+        if columns is None and _is_of("alf", alf.header_line(lines) is not None, given):
+            text = alf.read(lines, given)
+        else:
+            text = _interpret(parse_table(lines), as_path(path).name, columns, given)
     except InputError as problem:
         raise InputError(f"{path}: {problem}") from None
-    return TextData(_sharing_meshes(text.blocks), text.self_energy, tuple(dict.fromkeys(text.notes)))
+    return replace(text, blocks=_sharing_meshes(text.blocks), notes=tuple(dict.fromkeys(text.notes)))
+
+
+def _is_of(code: str, shows_it: bool, given: Given) -> bool:
+    return shows_it if given.format is None else given.format == code
 
 
 def _sharing_meshes(blocks: dict[str, Item]) -> dict[str, Item]:
@@ -85,8 +87,13 @@ def _sharing_meshes(blocks: dict[str, Item]) -> dict[str, Item]:
 
 
 def _interpret(table: Table, file_name: str, columns: str | Sequence[str] | None, given: Given) -> TextData:
-    if columns is None and (given.format == "dcore" or (given.format is None and dcore.has_header(table))):
-        return _dcore_matrices(table, given)
+    for code, shows, read in (
+        ("dcore", dcore.has_header, _dcore_matrices),
+        ("epw", epw.has_header, epw.read),
+        ("mqem", mqem.has_indices, mqem.read),
+    ):
+        if columns is None and _is_of(code, shows(table), given):
+            return read(table, given)
     if columns is None:
         layout, source, doubts = infer_layout(table, replace(given, beta=given.beta or stated_beta(table)))
     else:
@@ -159,7 +166,7 @@ def _frequency_item(curve: Curve, table: Table, layout: Layout, given: Given, no
         notes.append("only Re is given: the spectrum is assumed to be odd, so Im is 0")
     values = np.asarray(parts.get("re", 0) + 1j * parts.get("im", 0))
     # An item holds the error of the complex value; a single column is that of each part.
-    errors = [] if given.ignore_errors else _errors(curve, notes)
+    errors = [] if given.ignore_errors else errors_of(curve, notes)
     return Item(
         Frequencies(axis.omega, axis.statistic),
         values,
@@ -201,7 +208,7 @@ def _values_and_error(
     """G(τ) or G_l. One with a positive spectrum is real, and gets TRIQS's sign."""
     if "value" not in curve.parts and "re" not in curve.parts:
         raise InputError(f"{name} needs its real part; name that column value or re in --columns")
-    values, errors = curve.leading, [] if given.ignore_errors else _errors(curve, notes)
+    values, errors = curve.leading, [] if given.ignore_errors else errors_of(curve, notes)
     if given.signed and "im" in curve.parts:
         return values + 1j * curve.parts["im"], np.hypot(errors[0], errors[-1]) if errors else given.error
     if "im" in curve.parts:
@@ -219,23 +226,3 @@ def _against_header(table: Table, beta: float | None) -> tuple[Concern, ...]:
         return ()
     text = f"the header gives {stated:g}, but {beta:.6g} was used; check the first column's unit, the header and --beta"
     return (Concern(f"β looks wrong: {text}", miss),)
-
-
-def _errors(curve: Curve, notes: list[str]) -> list[Array]:
-    """The error columns that hold any. A zero never means an exact value, only that none was measured or printed."""
-    errors = []
-    for role in ERRORS:
-        if (error := curve.parts.get(role)) is None:
-            continue
-        if (error < 0).any():
-            raise InputError(
-                f"line {curve.lines[np.argmax(error < 0)]} has a negative error in column {curve.columns[role] + 1}; "
-                "check the order of the columns with --format or --columns"
-            )
-        if (known := error > 0).any():
-            errors.append(np.interp(curve.axis, curve.axis[known], error[known]))
-            if not known.all():
-                notes.append("errors of 0 are replaced by those of the rows nearby")
-    if not errors and curve.parts.keys() & set(ERRORS):
-        notes.append("the errors are all 0, so the noise is estimated from the values")
-    return errors

@@ -68,13 +68,18 @@ def write_columns(path: PathLike, g_w: AnyGf, edges: Mapping[str, Mapping[Any, A
 def _elements(g_w: AnyGf, data: Mapping[Any, Array], diagonal: bool) -> Iterator[tuple[str, Array]]:
     """The label and the values (k, ω) of each element on the diagonal, or of each one off it."""
     is_matrix = is_matrix_of_blocks(g_w)
+    taken: set[str] = set()
     for name, gf in blocks_of(g_w).items():
         matrices = _matrices(gf, data[name])
         shape = matrices.shape[2:]
         has_diagonal = shape == shape[::-1] and not (is_matrix and name[0] != name[1])
         for index in np.ndindex(shape):
+            label = _label(name, index if max(shape) > 1 else ())
+            while {label, f"{label}_lower", f"{label}_upper"} & taken:  # as for the blocks "a b" and "a-b"
+                label += "+"
+            taken |= {label, f"{label}_lower", f"{label}_upper"}
             if diagonal == (has_diagonal and index == index[::-1]):  # of four indices, that is χ_abba
-                yield _label(name, index if max(shape) > 1 else ()), matrices[(..., *index)]
+                yield label, matrices[(..., *index)]
 
 
 def _matrices(gf: Gf, data: Array) -> Array:
