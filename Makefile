@@ -6,7 +6,10 @@ BIN = $(VENV)/bin
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint doc test-oldest test-newest test-packages clean
+TRIQS_ENV ?= .venv-triqs
+CONDA ?= $(firstword $(shell for name in micromamba mamba conda; do command -v $$name; done; true) $(MAMBA_EXE) $(CONDA_EXE))
+
+.PHONY: demo test test-triqs lint doc test-oldest test-newest test-packages clean
 
 demo: $(VENV)/installed
 	mkdir -p build/demo
@@ -17,6 +20,10 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
+# The tests of live TRIQS objects and of real runs. Here a missing TRIQS is an error.
+test-triqs: $(TRIQS_ENV)/installed
+	REQUIRE_TRIQS=1 $(CONDA) run --prefix $(abspath $(TRIQS_ENV)) python -m pytest tests/test_live_triqs.py tests/test_live_runs.py
+
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/mypy
@@ -24,6 +31,7 @@ lint: $(VENV)/installed-lint
 doc: $(VENV)/installed-doc
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html
 	$(BIN)/sphinx-build -W --keep-going -b doctest doc doc/_build/doctest
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute python_examples/tutorial.ipynb
 
 # The last patch release of each lower bound in setup.cfg. They have wheels for Python 3.10 and 3.11.
 test-oldest:
@@ -40,7 +48,15 @@ test-packages:
 	PYTHON="$(PYTHON)" .ci/check_packages
 
 clean:
-	rm -rf .venv .venv-oldest .venv-newest build dist doc/_build *.egg-info
+	rm -rf .venv .venv-triqs .venv-oldest .venv-newest build dist doc/_build *.egg-info
+
+# pip must leave alone the numpy that TRIQS was built with, so it is asked for no upgrade.
+$(TRIQS_ENV)/installed: environment.yml setup.cfg pyproject.toml
+	@test -n "$(CONDA)" || { echo "make test-triqs needs micromamba, mamba or conda; install one of them"; exit 1; }
+	rm -rf $(TRIQS_ENV)
+	CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true $(CONDA) env create --quiet --prefix $(abspath $(TRIQS_ENV)) --file environment.yml
+	$(TRIQS_ENV)/bin/python -m pip install --quiet --editable . pytest
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +64,11 @@ def result_of(poles, weights, scale=1.0, statistic="Fermion"):
     omega = scale * MeshImFreq(40.0, statistic, 20, True).values().imag
     data = Data(omega, model(1j * omega), Noise(np.ones(len(omega))), statistic)
     return Result(model, data, Settings(), np.zeros((1, 1), complex), assumption="smooth", part=SCALAR)
+
+
+def live_module(name):
+    """A module of TRIQS or its applications. Without it the tests are skipped, unless REQUIRE_TRIQS is set."""
+    return import_module(name) if os.environ.get("REQUIRE_TRIQS") else import_module("pytest").importorskip(name)
 
 
 def child_environment(*paths, **variables):

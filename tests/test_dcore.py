@@ -57,6 +57,16 @@ def test_the_input_file_gives_seed_folder_and_grid(tmp_path):
     assert list(result) == list(BLOCKS)
 
 
+def test_paths_start_from_the_working_directory_and_later_input_files_win(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_input(tmp_path)
+    (tmp_path / "ini").mkdir()
+    Path("ini/model.ini").write_text("[model]\nseedname = seed\n[post.anacont]\nomega_min = -6\nNomega = 11\n")
+    Path("ini/post.ini").write_text("[post.anacont]\nomega_max = 6\nNomega = 61\n")
+    assert main(["dcore", "ini/model.ini", "ini/post.ini", "--solver", "molecule", "--eta", "0.1"]) == 0
+    assert_is_output(tmp_path / "post/sigma_w.npz")
+
+
 def test_the_default_window_holds_the_hubbard_bands(tmp_path):
     z = MESH.values()[:, None, None]
     np.savez(tmp_path / "atom_sigma_iw.npz", beta=BETA, data0=3 + 9 / z)

@@ -56,7 +56,12 @@ def test_equal_values_with_other_errors_are_fitted_apart(fitted):
 
 @pytest.mark.parametrize(
     ("choice", "indices"),
-    [({"path": "G X M"}, [0, 4, 8, 9, 10]), ({"k_points": [1, 8]}, [1, 8]), ({"k_points": [[0.5, -0.25]]}, [11])],
+    [
+        ({"path": "G X M"}, [0, 4, 8, 9, 10]),
+        ({"k_points": [1, 8]}, [1, 8]),
+        ({"k_points": [[0.5, -0.25]]}, [11]),
+        ({"k_points": [(2, 2)]}, [10]),
+    ],
 )
 def test_only_the_chosen_points_are_continued_and_the_choice_is_saved(fitted, tmp_path, choice, indices):
     gf = lattice_gf((4, 4))
@@ -74,6 +79,7 @@ def test_only_the_chosen_points_are_continued_and_the_choice_is_saved(fitted, tm
     [
         (scalar_gf(), {"path": "G X"}, "there is none"),
         (lattice_gf(), {"k_points": [6]}, "indices from 0 to 5"),
+        (lattice_gf((2, 2)), {"k_points": [[0.5], [0.5]]}, "rows of 2"),
         (lattice_gf(), {"k_points": [[0.5, 0]]}, "not on the 3 × 2"),
     ],
 )
@@ -134,6 +140,9 @@ def test_an_array_of_bins_with_momenta_in_any_order(is_whole):
     result = solve_times(tau, Bins(bins), 5, solver="molecule", k=k)
     expected = 0.2 - np.cos(result.k_mesh.values()[:, :2]) @ [1, 0.5] if is_whole else energies
     assert_allclose([one.poles[one.residues.argmax()] for one in result.values()], expected, atol=1e-3)
+    if not is_whole:
+        with pytest.raises(InputError, match="form no mesh"):
+            result.plot(path="G X M G")
 
 
 def test_momenta_must_match_the_values():
@@ -153,6 +162,15 @@ def test_im_chi_and_the_structure_factor_of_a_damped_mode(sign):
     equal_time = (2 * mode(1j * matsubara(beta, 10**5, "Boson")).real.sum() - mode(np.zeros(1)).real[0]) / beta
     assert trapezoid(found, omega) == pytest.approx(equal_time, rel=2e-3)
     assert result.observables()["equal_time"] == pytest.approx(equal_time, rel=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["molecule", "quasiparticle"])
+def test_eta_broadens_the_structure_factor_of_a_spectrum_that_is_not_odd(solver):
+    nu, omega, x = matsubara(3, 80, "Boson"), np.linspace(-4, 4, 41), np.linspace(-12, 12, 2400)
+    density = np.exp(-((x - 1) ** 2) / 0.5) if solver == "quasiparticle" else 1.0 * (np.arange(2400) == 1250)
+    result = trusted(nu, noisy(1 / (x - 1j * nu[:, None]) @ (x * density), 1e-7), "Boson", solver)
+    exact = -(1 / (omega[:, None] + 0.2j - x)).imag @ (x * density / -np.expm1(-3 * x)) / np.pi
+    assert_allclose(result.structure_factor(omega, 0.2), exact, rtol=0.01)
 
 
 def test_a_fermion_has_no_structure_factor():

@@ -4,14 +4,14 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from sample_gfs import RESIDUES, block_gf, lattice_gf, levels, result_of, run_python
+from sample_gfs import RESIDUES, block_gf, lattice_gf, levels, live_module, result_of, run_python
 
 import triqs_prony
 from triqs_prony import InputError, Result, load_result, read_gf, set_from_prony, solve, write_gf
 from triqs_prony.inputs.containers import as_builtin, blocks_of
 from triqs_prony.inputs.triqs import triqs_library
 
-pytest.importorskip("triqs")
+live_module("triqs")
 triqs = import_module(triqs_library())
 HDFArchive = import_module("h5").HDFArchive
 
@@ -54,8 +54,8 @@ def live_lattice():
     zone = triqs.MeshBrZone(lattice.BrillouinZone(lattice.BravaisLattice([[1, 0, 0], [0.5, 0.8, 0]])), 3)
     frequencies = triqs.MeshImFreq(10.0, "Fermion", 40)
     gf = triqs.Gf(mesh=triqs.MeshProduct(zone, frequencies), target_shape=(1, 1))
-    for k in zone:
-        gf.data[k.data_index, :, 0, 0] = [1 / (complex(point) - np.cos(k[0]) - 0.1 * k[1]) for point in frequencies]
+    for index, k in enumerate(zone):
+        gf.data[index, :, 0, 0] = [1 / (complex(point) - np.cos(k[0]) - 0.1 * k[1]) for point in frequencies]
     return gf
 
 
@@ -229,7 +229,7 @@ def test_moments_equivalent_blocks_and_four_indices_as_triqs_holds_them(path):
 
 
 def test_the_lattice_sum_is_that_of_tprf():
-    tprf = pytest.importorskip("triqs_tprf.lattice")
+    tprf = live_module("triqs_tprf.lattice")
     hopping = np.array([[-0.3, 0.1j], [0.2, -0.1]])
     hoppings = {(1, 0): hopping, (-1, 0): hopping.conj().T, (0, 1): -0.2 * np.eye(2), (0, -1): -0.2 * np.eye(2)}
     lattice = import_module("triqs.lattice.tight_binding").TBLattice(

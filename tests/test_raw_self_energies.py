@@ -50,7 +50,7 @@ def test_the_report_says_which_points_were_used_and_why():
     result = trusted(OMEGA, raw(METAL), self_energy=True)
     used, start = result.diagnostics["n_frequencies"], result.diagnostics["noise_start"]
     assert 15 < used < 150 and result.diagnostics["n_given"] == 1025 and start == OMEGA[used]
-    assert f"the first {used} of the 1025 frequencies" in str(result) and "noise drowns" in str(result)
+    assert f"the first {used} of the 1025 frequencies" in str(result) and "noise hides" in str(result)
 
 
 def test_a_mean_over_iterations():

@@ -70,7 +70,7 @@ def test_the_reference_still_lists_each_released_name():
 def accepts_old_use(released, present):
     """An argument may become optional, and one that took a word may take several."""
     is_wider = present["required"] <= released["required"] and (
-        present["nargs"] == released["nargs"] or (released["nargs"], present["nargs"]) == (None, "+")
+        present["nargs"] == released["nargs"] or (released["nargs"], present["nargs"]) in ((None, "+"), ("?", "*"))
     )
     return is_wider and all(present[name] == released[name] for name in ("type", "default"))
 

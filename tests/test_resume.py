@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from sample_gfs import child_environment, lattice_gf, one_level
@@ -13,6 +14,7 @@ from test_mpi import OPEN_MPI
 from test_mpi import pytestmark as needs_mpi
 
 from triqs_prony import load_result, solve, write_gf
+from triqs_prony.solvers.molecule import solve_molecule
 
 # The solver notes each fit. In the first run, its third fit in any process sends the signal to all.
 RUN = """
@@ -110,6 +112,38 @@ def test_a_record_that_was_cut_short_is_fitted_again(after_a_full_disk, tmp_path
     (record,) = tmp_path.glob(".resume.*/*")
     record.write_bytes(record.read_bytes()[:-10])
     assert after_a_full_disk()[1] == 1
+
+
+def test_a_stop_between_two_outputs(command, solvers, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_gf("in.h5", "G", lattice_gf())
+    arguments = "run", "in.h5", "-o", "out.h5", "--text", "out.dat", "--solver", "one_level"
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("triqs_prony.io.text.writer.write_columns", stop)
+        assert command(*arguments)[0] == 130 and os.path.exists("out.h5")
+    assert command(*arguments)[0] == 0 and sorted(os.listdir()) == ["in.h5", "out.dat", "out.h5"]
+    assert command(*arguments)[0] == 2
+
+
+def test_a_workflow_resumes(command, solvers, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    z = 1j * np.pi * np.arange(-99, 100, 2).reshape(-1, 1, 1) / 10
+    np.savez("atom_sigma_iw.npz", beta=10.0, data0=2 + 4 / (z - 1), data1=2 + 4 / z)
+    calls = []
+
+    def stopping(problem):
+        if calls.append(1) or len(calls) == 2:
+            raise KeyboardInterrupt
+        return solve_molecule(problem)
+
+    solvers("stopping", stopping)
+    assert command("dcore", "--solver", "stopping")[0] == 130
+    assert command("dcore", "--solver", "stopping")[0] == 0 and len(calls) == 3
+    assert sorted(os.listdir()) == ["atom_sigma_iw.npz", "post"]
 
 
 def test_a_slip_in_the_command_keeps_the_fits(after_a_full_disk, command):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from spectra import noisy
 
-from triqs_prony import Gf, MeshImFreq, write_gf
+from triqs_prony import Gf, MeshImFreq, solve, write_gf
+from triqs_prony.results.series import Series
 
 
 def level(beta, energy, seed=0):
@@ -38,6 +39,12 @@ def test_iterations_are_taken_in_their_order_and_the_last_are_compared(command, 
         write_gf(tmp_path / "run.h5", f"it_{iteration}/G", level(5, energy, iteration))
     status, printed, _ = command("run", tmp_path / "run.h5", "--key", "it_*/G", "--solver", "molecule", "--uncertainty")
     assert status == 0 and f"the last 3 (it_9/G, it_10/G, it_11/G) {verdict}" in printed
+
+
+@pytest.mark.parametrize(("names", "places"), [(["mu-0.4", "mu0.1"], [-0.4, 0.1]), (["G-7", "G-10"], [7, 10])])
+def test_the_number_in_a_name_keeps_its_sign(names, places):
+    _, found = Series.of(dict.fromkeys(names, solve(level(5, 0.3), "molecule"))).abscissa()
+    assert list(found.values()) == places
 
 
 def test_a_pattern_that_matches_nothing_names_the_keys(command, tmp_path):

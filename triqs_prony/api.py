@@ -20,7 +20,7 @@ from .inputs.containers import AnyGf, Block2Gf, BlockGf, Gf, GfLike, Source, as_
 from .inputs.frequencies import checked_statistic
 from .inputs.item import Frequencies, Item, Times
 from .inputs.meshes import MeshBrZone, MeshProduct, SimpleMesh, components_of
-from .inputs.momenta import chosen_points, zone_of
+from .inputs.momenta import chosen_points, listed_path, zone_of
 from .inputs.splitting import (
     Block,
     block_of_bins,
@@ -108,7 +108,7 @@ def solve(
     :param static: whether a boson's n = 0 point holds a static term. The data decides when this is absent.
     :param signed: let the spectrum change sign, as that of an off-diagonal element or an anomalous function does.
     :param path: continue only the points of a k mesh on this path, such as ``"G X M G"``. The others are NaN.
-    :param k_points: or only these: indices, or rows of coordinates in reciprocal lattice vectors.
+    :param k_points: or only these: indices, or rows of indices or of fractions of the reciprocal vectors.
     :returns: a `Result`; for blocks a `BlockResult`, and for a k mesh a `LatticeResult`.
 
     >>> from triqs_prony import Gf, MeshImFreq, solve
@@ -325,7 +325,7 @@ def _items_at_each_k(
 def _solve_on_momenta(items: list[Item], k: MeshBrZone | ArrayLike, settings: Settings) -> LatticeResult:
     (zone, order, is_list), shape = zone_of(k, len(items)), items[0].data.shape[1:]
     block = Block([items[index] for index in order], zone, 0, shape)
-    path = [("first", (0.0,)), ("last", (1 - 1 / len(zone),))] if is_list else None
+    path = listed_path(len(zone)) if is_list else None
     return _checked(_solve_blocks({None: (block, PART_OF_RANK[len(shape)])}, settings, None, 1, None, path), None)
 
 

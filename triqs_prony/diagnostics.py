@@ -42,11 +42,10 @@ FAR_SHARE = 0.03
 FAR_POLE = 1.2
 # A G loses electrons to weight however far out. In any other function it counts less past this many last frequencies.
 FADING_REACH = 2.0
-# The fit of a G has its weight to this share, and a constant below the second share of its typical value.
-UNIT_WEIGHT = 0.03
-NO_CONSTANT = 0.1
-# Dyson's equation makes the noise of Σ grow by more than this factor from the first point to the last.
-DYSON_GROWTH = 8.0
+# The fit of a G has a constant below this share of its noise.
+NO_CONSTANT = 0.6
+# Dyson's equation makes the last points of Σ zigzag by more than this many times the noise of the first.
+DYSON_GROWTH = 15.0
 LOOKS_LIKE_SIGMA = "this looks like a self-energy"
 SELF_ENERGY_OR_MOMENTS = "set self_energy=True (--self-energy), or confirm that it has no constant with moments=[0]"
 
@@ -223,18 +222,18 @@ def _mistaken_kind(data: Data, model: PoleModel, scatter: Array, settings: Setti
         return []
     weights = np.linalg.eigvalsh(model.total_weight())
     misses = np.abs(weights[:, None] / USUAL_WEIGHTS - 1).max(axis=0)
+    bends = np.abs(np.diff(data.values[-max(FIRST_POINTS, len(scatter) // 4) :], 2, axis=0))
+    grows = np.median(bends) > DYSON_GROWTH * scatter[0]
+    grows &= not (data.is_summary or was_computed(data, scatter))
     if settings.self_energy:
-        typical = np.median(np.abs(data.values).max(axis=(1, 2)))
-        is_mistaken = misses[0] < UNIT_WEIGHT and np.abs(model.constant).max() < NO_CONSTANT * typical
+        unseen = NO_CONSTANT * np.median(data.error) + PRECISION * np.abs(data.values).max()
+        is_mistaken = misses[0] < WEIGHT_TOLERANCE and np.abs(model.constant).max() < unseen and not grows
         text = (
             "this looks like a Green's function: it has the weight 1 and no constant; leave out self_energy=True "
             "(--self-energy), or confirm a self-energy with moments=[0, 1]"
         )
     else:
-        is_mistaken = (
-            misses.min() > UNIT_WEIGHT and np.median(scatter[-FIRST_POINTS // 2 :]) > DYSON_GROWTH * scatter[0]
-        )
-        is_mistaken &= not (data.is_summary or was_computed(data, scatter))
+        is_mistaken = misses.min() > WEIGHT_TOLERANCE and grows
         text = (
             f"{LOOKS_LIKE_SIGMA}: it has the weight {weights.mean():.3g}, and its noise grows with the frequency; "
             f"{SELF_ENERGY_OR_MOMENTS}"
@@ -261,7 +260,7 @@ def _far_weight(data: Data, model: PoleModel, settings: Settings) -> list[Concer
     if not share > FAR_SHARE:
         return []
     remedy = "" if self_energy else ", or for a self-energy set self_energy=True (--self-energy)"
-    remedy = f"give more frequencies, or measure for longer if noise drowns them{remedy}"
+    remedy = f"give more frequencies, or measure for longer if noise hides them{remedy}"
     text = f"the data leaves open how much weight lies beyond the last usable frequency, {last:.4g}; {remedy}"
     return [Concern(f"the spectrum reaches past the data: {text}", share)]
 

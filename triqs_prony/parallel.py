@@ -103,12 +103,12 @@ _journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
 @contextmanager
 def resumable(
     output: PathLike | None, comm: Communicator | None, say: Callable[[str], None], part: str = ""
-) -> Iterator[None]:
+) -> Iterator[Journal | None]:
     """Keep the tasks that finish in this block beside the `output`, until the block has written it or has refused."""
     journal = None if output is None else Journal(output, part, say if is_root(comm) else None)
     token, is_over = _journal.set(journal), False
     try:
-        yield
+        yield journal
         is_over = True
     except (InputError, SolverError):
         is_over = True

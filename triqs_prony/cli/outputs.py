@@ -147,8 +147,13 @@ def _texts(args: argparse.Namespace, name: str, plan: Mapping[str, Keys]) -> lis
     return [ending.join(os.path.splitext(path)) for path in paths]
 
 
-def write_outputs(args: argparse.Namespace, results: Mapping[str, Any], plan: Mapping[str, Keys]) -> None:
-    """Each result on its `written_grid`."""
+def write_outputs(
+    args: argparse.Namespace,
+    results: Mapping[str, Any],
+    plan: Mapping[str, Keys],
+    on_written: Callable[[], None] = lambda: None,
+) -> None:
+    """Each result on its `written_grid`. `on_written` is called once a file is in place."""
     from ..io.archive import store_at_end
     from ..io.gf_writer import gf_tree
     from ..io.text.writer import write_columns
@@ -163,12 +168,15 @@ def write_outputs(args: argparse.Namespace, results: Mapping[str, Any], plan: Ma
     if archive := _archive(args):
         trees = {plan[name].gf: gf_tree(g_w[name]) for name in results}
         store_at_end(archive, trees | {plan[name].result: one.to_tree() for name, one in results.items()}, args.force)
+        on_written()
         print(*(f"wrote {plan[name].gf} and {plan[name].result} to {archive}" for name in results), sep="\n")
     for name, result in results.items():
         for path in _texts(args, name, plan):
             write_columns(path, g_w[name], result.band_edges(), args.force)
+            on_written()
             print(f"wrote {path}")
     draw_picture(args, as_one(results))
+    on_written()
     _write_series(args, results)
 
 

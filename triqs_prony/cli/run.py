@@ -79,13 +79,16 @@ def _run_command(args: argparse.Namespace) -> int:
     job = Job(**grid_keywords(args), verbose=True, is_self_energy=choices.pop("self_energy"), **choices)
     sources = together(args.comm, lambda: _sources(args, files, words))
     plan = planned_keys(args, {name: Keys(member=name if len(sources) > 1 else None) for name in sources})
-    on_root(args.comm, lambda: _check_before_fitting(args, sources, plan))
     output = args.output or args.text or args.plot or args.table or args.table_plot
-    with resumable(output, args.comm, job.say, args.output_key or ""):
+    outputs = repr([files, plan, args.output, args.text, args.plot, args.table, args.table_plot])
+    with resumable(output, args.comm, job.say, args.output_key or "") as journal:
+        # A run that was stopped between two outputs may replace what it wrote.
+        args.force |= on_root(args.comm, lambda: bool(journal and journal.has_written(outputs)))
+        on_root(args.comm, lambda: _check_before_fitting(args, sources, plan))
         results, problems = _solve_all(sources, plan)
         problems += map(SolverError, job.finish(results, is_named=len(plan) > 1))
-        if output:
-            on_root(args.comm, lambda: write_outputs(args, results, plan))
+        if journal:
+            on_root(args.comm, lambda: write_outputs(args, results, plan, lambda: journal.note_written(outputs)))
     on_root(args.comm, lambda: print_bounds(args, results))
     on_root(args.comm, lambda: print_series(results))
     if not output:
@@ -202,12 +205,14 @@ def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
 
 
 def _k_points(words: list[str] | None) -> Any:
+    import numpy as np
+
     try:
-        return words and [
-            [float(each) for each in word.split(",")] if "," in word or "." in word else int(word) for word in words
-        ]
+        kind = float if "." in "".join(words or ()) else int
+        rows = np.array([[kind(each) for each in word.split(",")] for word in words or ()])
+        return words and (rows.ravel() if kind is int and rows.shape[1] == 1 else rows)
     except ValueError:
-        raise InputError(f"--k-points is {' '.join(words or ())}; give indices, or fractions as in 0.5,0") from None
+        raise InputError(f"--k-points is {' '.join(words or ())}; give all as indices, or all as in 0.5,0") from None
 
 
 def _from_the_file(args: argparse.Namespace, key: str | None, chosen: dict[str, Any]) -> dict[str, Any]:

@@ -67,6 +67,7 @@ def add_dcore(subparsers: Any) -> None:
     parser.add_argument(
         "source",
         nargs="*",
+        default=".",
         metavar="SOURCE",
         help="DCore's .ini files, a seed name, SEED_sigma_iw.npz, or a folder with one such file (default: this one)",
     )

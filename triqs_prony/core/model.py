@@ -70,6 +70,20 @@ def occupations(model: PoleModel, beta: float) -> Array:
     return weights.sum(axis=0).real / 2 - (sums @ weights).imag / np.pi
 
 
+def broadened_structure_factor(model: PoleModel, z: Array, beta: float) -> Array:
+    """The spectrum at z of F(z) = ∫ A(x) (1 + n(x)) / (z - x) dx, for a boson.
+
+    With Bose's n as a Matsubara sum, F = G(z) / 2 + Σ_m (G(z) - G(iν_m)) / β(z - iν_m), which digamma functions sum.
+    """
+    poles, residues = model.poles[model.poles != 0], model.residues[model.poles != 0]
+    z = z + 1j * np.sqrt(np.finfo(float).eps) * z.imag  # off the removable singularity at a pole's mirror image
+    at_z = digamma(1 - 0.5j * beta * z / np.pi)[..., None] / (2j * np.pi)
+    at_poles = digamma(1 + 0.5j * beta * poles / np.pi) / (2j * np.pi)
+    upper = (1 / 2 + 1 / (beta * poles) + at_poles - at_z) / (z[..., None] - poles)
+    lower = (at_poles.conj() + at_z) / (z[..., None] - poles.conj())
+    return -antihermitian_part(np.tensordot(upper, residues, 1) + np.tensordot(lower, dagger(residues), 1)) / np.pi
+
+
 def occupation(model: PoleModel, beta: float) -> float:
     """The same for all orbitals together."""
     return float(occupations(model, beta).sum())

@@ -36,6 +36,8 @@ NEARLY_DECAYED = 0.05
 # Below the first number nothing is lost. Above the second, levels like those that are seen could hide in it.
 HARMLESS_GAP = 0.005
 BLIND_GAP = 0.5
+# Fits of lattice correlators leave out up to this share of β at each end on purpose.
+FEW_TIMES = 0.17
 # However flat G is, a gap of more than this share of β is most of one side.
 WIDEST_GAP = 0.25
 # Times whose span is this close to half of β were probably cut there on purpose.
@@ -137,7 +139,8 @@ class Profile:
 
     def is_blind(self, end: End) -> bool:
         """Whether an open gap may hide one side of the spectrum, or a wrong β. Any other costs high energies only."""
-        hides_levels = self.change_across(end) > BLIND_GAP and not self.has_whole_weight and self.may_end_early
+        hides_levels = self.change_across(end) > BLIND_GAP and not self.has_whole_weight
+        hides_levels &= self.may_end_early or end.gap > FEW_TIMES
         return not end.has_decayed and (end.gap > WIDEST_GAP or hides_levels)
 
 

@@ -14,6 +14,12 @@ from .tight_binding import checked_corners
 
 # A momentum lies on a mesh if it misses a point by less than this share of the spacing, as a rounded one does.
 ON_MESH = 0.01
+LIST_START = "first"
+
+
+def listed_path(count: int) -> list[tuple[str, tuple[float]]]:
+    """Through momenta that form no mesh, in their order."""
+    return [(LIST_START, (0.0,)), ("last", (1 - 1 / count,))]
 
 
 def line_through(zone: MeshBrZone, path: Any) -> tuple[list[str], Array, Array, list[int]]:
@@ -50,10 +56,12 @@ def chosen_points(zone: MeshBrZone | None, path: Any, k_points: Any) -> list[int
         raise InputError("path and k_points choose among the points of a k mesh, and there is none; leave them out")
     chosen = [] if path is None else nearest_points(zone, line_through(zone, path)[2]).tolist()
     points = np.zeros(0, int) if k_points is None else np.atleast_1d(checked_numbers("k_points", k_points))
-    if points.ndim == 1 and points.dtype.kind in "iu" and np.all((points >= 0) & (points < len(zone))):
+    are_indices, n_axes = points.dtype.kind in "iu", np.flatnonzero(np.array(zone.dims) > 1).max(initial=0) + 1
+    reach = np.array(zone.dims)[: points.shape[-1]] - 1 if are_indices else 1
+    if points.ndim == 1 and are_indices and np.all((points >= 0) & (points < len(zone))):
         chosen += points.tolist()
-    elif points.ndim == 2 and points.shape[1] <= 3 and np.isfinite(points).all():
-        coordinates = np.pad(points.real, [(0, 0), (0, 3 - points.shape[1])]) * zone.dims
+    elif points.ndim == 2 and n_axes <= points.shape[1] <= 3 and np.all(np.abs(points) <= reach):
+        coordinates = np.pad(points.real, [(0, 0), (0, 3 - points.shape[1])]) * (1 if are_indices else zone.dims)
         if (is_off := np.abs(coordinates - np.round(coordinates)).max(axis=1) > ON_MESH).any():
             sizes = " × ".join(map(str, zone.dims))
             raise InputError(
@@ -64,7 +72,8 @@ def chosen_points(zone: MeshBrZone | None, path: Any, k_points: Any) -> list[int
         chosen = []
     if not chosen:
         raise InputError(
-            f"k_points must hold indices from 0 to {len(zone) - 1}, or rows of fractions of the reciprocal vectors"
+            f"k_points must hold indices from 0 to {len(zone) - 1}, or rows of {n_axes} coordinates: "
+            "indices along each axis, or fractions of the reciprocal vectors"
         )
     return sorted(set(chosen))
 

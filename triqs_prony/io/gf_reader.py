@@ -84,9 +84,10 @@ def keys_matching(path: PathLike, word: str, within: bool = False) -> list[str]:
 def read_signs(path: PathLike, key: str) -> Any:
     """The mean sign of each Monte Carlo bin."""
     with open_archive(path) as file:
-        if not isinstance(node := file.get("/".join(key_parts(key))), h5py.Dataset) or node.ndim != 1:
-            raise InputError(f"{path} has no array under the key {key!r}; give one with the mean sign of each bin")
-        return node[()]
+        signs = None if (node := file.get("/".join(key_parts(key)))) is None else read_tree(node)
+    if not isinstance(signs, (list, tuple)) and getattr(signs, "ndim", 0) != 1:
+        raise InputError(f"{path} has no array under the key {key!r}; give one with the mean sign of each bin")
+    return signs
 
 
 def _group_under(file: h5py.File, path: PathLike, key: str | None) -> h5py.Group:

@@ -58,6 +58,17 @@ class Journal:
                 with open(self._file, "ab") as stream:
                     stream.write(RECORD_HEAD.pack(len(record), zlib.crc32(record)) + record)
 
+    def note_written(self, outputs: str) -> None:
+        """Remember that the first of these outputs is in place."""
+        with suppress(OSError):
+            self._mark(outputs).touch()
+
+    def has_written(self, outputs: str) -> bool:
+        return self._is_ours() and self._mark(outputs).exists()
+
+    def _mark(self, outputs: str) -> Path:
+        return self.folder / f"written.{zlib.crc32(outputs.encode(errors='replace')):08x}"
+
     def remove(self) -> None:
         if self._say and self._batches and self._is_ours():  # a slip in the command must not cost the fits
             shutil.rmtree(self.folder, ignore_errors=True)

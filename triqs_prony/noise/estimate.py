@@ -117,14 +117,14 @@ def _account_of(data: Data, self_energy: bool, signed: bool) -> Account:
     trust = follow_outward(data, self_energy, signed)
     count = len(trust.error)
     data, end = data.at(np.arange(count)), float(np.append(data.omega, np.inf)[count])
-    is_drowned = end < np.inf and trust.smooth_from == count
-    account = (_if_honest(data, self_energy, signed) if is_drowned else None) or _by_trust(data, trust)
+    ends_in_noise = end < np.inf and trust.smooth_from == count
+    account = (_if_honest(data, self_energy, signed) if ends_in_noise else None) or _by_trust(data, trust)
     measured = account.measured
     if trust.is_spliced and trust.scatter_ends == measured:  # the points before a tail need no margin
         before = _if_honest(data.at(np.arange(measured)), self_energy, signed) or account
         error = np.append(before.data.error[:measured], account.data.error[measured:])
         account = replace(account, data=account.data.with_error(np.maximum(error, account.data.error / WRONG_FACTOR)))
-    return replace(account, end=end, diagnostics=account.diagnostics | ({"noise_start": end} if is_drowned else {}))
+    return replace(account, end=end, diagnostics=account.diagnostics | ({"noise_start": end} if ends_in_noise else {}))
 
 
 def _by_trust(data: Data, trust: Trust) -> Account:

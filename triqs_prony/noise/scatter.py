@@ -17,7 +17,7 @@ from .evidence import Covariance, Prior, RidgeFit, ridge_fit
 NOISE_FLOOR = 2e-13
 # Data whose scatter is below this share of its size was computed. Its scatter says nothing of its error.
 EXACT = 1e-9
-# Quiet stretches of noisy data are trusted to this signal-to-noise ratio at most, or they would drown the rest.
+# Quiet stretches of noisy data are trusted to this signal-to-noise ratio at most, or they would outweigh the rest.
 MAX_TRUST = 3e7
 # Long meshes are thinned to this many points, which fixes the noise to 3%.
 SCATTER_POINTS = 320
@@ -81,7 +81,7 @@ def estimate_scatter(omega: Array, values: Array, self_energy: bool = False) -> 
     def fitted(sigma: Array) -> RidgeFit:
         return ridge_fit(rows, prior, data, Covariance(np.tile(sigma[used] * np.sqrt(1 / 2), 2)), floor)
 
-    # Under flat noise the first points of a raw self-energy drown in the last, and no later round would recover them.
+    # Under flat noise the first points of a raw Σ are lost among the last, and no later round would recover them.
     starts = [np.ones(len(omega)), dyson_shape(omega, values)][: 1 + self_energy]
     sigma, fit = max(((each, fitted(each)) for each in starts), key=lambda each: each[1].evidence)
     for rounds in range(SCATTER_ROUNDS):

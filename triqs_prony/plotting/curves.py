@@ -184,7 +184,12 @@ def _colors(count: int) -> list[Any]:
 
 # A spectrum whose weight for each orbital is this close to 1 is a density of states, whose unit is 1 / energy.
 UNIT_WEIGHT_TOLERANCE = 0.1
-SPECTRA = {"G": "A(%s)", r"\Sigma": r"-\mathrm{Im}\,\Sigma(%s)\,/\,\pi", r"\chi": r"\mathrm{Im}\,\chi(%s)\,/\,\pi"}
+SPECTRA = {
+    "G": "A(%s)",
+    r"\Sigma": r"-\mathrm{Im}\,\Sigma(%s)\,/\,\pi",
+    r"\Delta": r"-\mathrm{Im}\,\Delta(%s)\,/\,\pi",
+    r"\chi": r"\mathrm{Im}\,\chi(%s)\,/\,\pi",
+}
 
 
 def as_text(name: str) -> str:
@@ -243,7 +248,7 @@ class Labels:
 
 def _symbol(result: Fitted) -> str:
     if result.settings.self_energy:
-        return r"\Sigma"
+        return r"\Delta" if result.diagnostics.get("gap_function") else r"\Sigma"
     return r"\chi" if result.sign == -1 else "G"
 
 

@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from ..core.arrays import Array
 from ..errors import NOT_CHOSEN, InputError
 from ..inputs.meshes import MeshBrZone
+from ..inputs.momenta import LIST_START
 from ..inputs.tight_binding import KPath
 from ..results.fitted import Outcome, successes
 from ..results.grid import Grid
@@ -119,7 +120,10 @@ def plot_result(
     given = None if ax is None or isinstance(ax, FigureBase) else _checked_axes(ax, bool(sheets))
     omega, eta, has_given_window = result.grid_to_draw(window, n_w, eta)
     drawing = Drawing(omega, eta, not has_given_window, Labels(fitted, unit), style)
-    path = result.usual_path() if path is None else path
+    usual = result.usual_path()
+    if path is not None and usual and usual[0][0] == LIST_START:
+        raise InputError("the momenta of this result form no mesh, so they are drawn in their order; leave path out")
+    path = usual if path is None else path
     route = route_through(zone, len(sheets[0].points), path) if sheets else None
     if route and path is None and any(outcome == NOT_CHOSEN for _, outcome in outcomes):
         chosen = np.flatnonzero([bool(point) for point in sheets[0].points])

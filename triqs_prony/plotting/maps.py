@@ -167,7 +167,7 @@ def fill_with_maps(figure: FigureBase, sheets: Sequence[Sheet], route: Route, dr
         strip.set(ylabel=r"reduced $\chi^2$" * (column == 0), ylim=(-top / 10, top))
         strip.tick_params(labelbottom=False)
         ax.tick_params(labelleft=column == 0)
-        grey = "grey: failed" * (not all(sheet.points[index] for index in route.indices))
+        grey = "grey: not continued" * (not all(sheet.points[index] for index in route.indices))
         title = [sheet.name, labels.title(drawing.eta) * (column == 0), grey]
         ax.set_title(", ".join(filter(None, title)), fontsize="medium")
         line = {"linestyle": DASHES[column % len(DASHES)], "color": f"C{column}", "label": sheet.name or None}

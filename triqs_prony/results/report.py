@@ -185,7 +185,7 @@ def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
     elif starts := _found(fits, "noise_start"):
         used = span(_found(fits, "n_frequencies"))
         yield f"the first {used} of the {span(given)} frequencies"
-        yield f"noise drowns the data from w = {span(starts)} on{_share(fits, 'noise_start')}"
+        yield f"noise hides the data from w = {span(starts)} on{_share(fits, 'noise_start')}"
     elif given and settings.n_iw is not None and settings.n_iw < max(given):
         yield f"the first {settings.n_iw} of the {span(given)} frequencies, as n_iw asks"
     elif orders and orders != _found(fits, "n_points"):

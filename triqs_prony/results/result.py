@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Array
 from ..core.causal import PRECISION
 from ..core.data import Statistic, beta_of
-from ..core.model import PoleModel
+from ..core.model import PoleModel, broadened_structure_factor
 from ..errors import InputError, warn
 from ..inputs.containers import Gf, Source, make_gf
 from ..inputs.meshes import MeshBrZone, MeshReFreq, components_of
@@ -458,20 +458,24 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
     def structure_factor(self, omega: RealPoints, eta: float | None = None) -> Array:
         """A boson's S(ω) = Im χ(ω) / π (1 - exp(-βω)), without the elastic line of a static term.
 
-        With that line, its integral is ``observables()["equal_time"]``, which is χ(τ = 0).
+        With that line, its integral is ``observables()["equal_time"]``, which is χ(τ = 0). `eta` broadens S itself.
 
         >>> import numpy as np
         >>> from triqs_prony import solve_arrays
         >>> nu = np.pi * np.arange(0, 100, 2) / 10
         >>> chi = solve_arrays(nu, 2 / (nu**2 + 1), "Boson", "molecule")
         >>> print(chi.structure_factor([-1.0, 1.0], eta=0.1).round(2))
-        [0.   3.18]
+        [0.01 3.18]
         """
         omega, beta = checked_points("omega", omega, real=True), beta_of(self.data)
         if beta is None:
             raise InputError("the structure factor needs β, and the data is not on Matsubara frequencies; use im_chi")
+        self.im_chi(omega, eta)  # for its checks
+        if eta:
+            broadened = broadened_structure_factor(self.model, omega + 1j * eta, beta)
+            return self.sign * self.select(broadened, hermitian=True)
         omega = np.where(np.abs(beta * omega) < PRECISION, PRECISION / beta, omega)  # the limit at zero
-        absorbed = self.im_chi(omega, eta) - self.im_chi(0.0, eta or 0.0)
+        absorbed = self.im_chi(omega, 0.0) - np.nan_to_num(self.im_chi(0.0, 0.0))
         with np.errstate(over="ignore"):
             return (np.transpose(absorbed) / (-np.pi * np.expm1(-beta * omega.T))).T
 

@@ -17,6 +17,7 @@ from .tables import COLUMNS, as_table, name_of, number, with_error
 
 # So many iterations at the end must agree.
 LAST_ITERATIONS = 3
+NUMBER_IN_NAME = re.compile(r"([^\W\d_]*)([_=]?)(-?\d+(?:\.\d+)?)")
 
 
 class Entry(NamedTuple):
@@ -76,8 +77,9 @@ class Series:
         betas = {entry.name: entry.beta for entry in self.entries}
         if len({f"{beta:.5g}" for beta in betas.values()}) == len(betas) > 1 and np.isfinite([*betas.values()]).all():
             return "temperature", {name: 1 / beta for name, beta in betas.items()}
-        for found in zip(*(re.findall(r"([^\W\d_]*)[-_=]?(\d+(?:\.\d+)?)", name) for name in betas), strict=False):
-            if len(set(numbers := [float(digits) for _, digits in found])) == len(betas):
+        for found in zip(*(NUMBER_IN_NAME.findall(name) for name in betas), strict=False):
+            has_dashes = all(not mark and digits[0] == "-" for _, mark, digits in found)  # as in G-7, G-8
+            if len(set(numbers := [float(digits[has_dashes:]) for *_, digits in found])) == len(betas):
                 return found[0][0] or "number", dict(zip(betas, numbers, strict=True))
         return "", {name: float(place) for place, name in enumerate(betas)}
 

@@ -55,7 +55,7 @@ def locate(source: PathLike | Sequence[PathLike]) -> Run:
     if path.name and (seeded := path.with_name(path.name + SUFFIX)).exists():
         path = seeded
     elif path.is_dir():
-        found = sorted(path.glob("*" + SUFFIX))
+        found = sorted(file for file in path.glob("*" + SUFFIX) if not file.name.startswith("."))
         if len(found) != 1:
             names = ", ".join(file.name for file in found) or f"no *{SUFFIX}"
             raise InputError(f"the folder {path} holds {names}; name the seed or the file to continue")

@@ -36,6 +36,8 @@ _MAX_RELATIVE_ERROR = 0.2
 _MIN_RELATIVE_SIZE = 0.05
 # Im G(iω = 0) vanishes for a boson, up to this fraction of its largest value.
 _ROUNDED_ZERO = 0.01
+# Noise leaves Im G negative at more than this share of the positive frequencies.
+_MOSTLY = 0.9
 _REMEDY = "name the code with --format, or each column with --columns"
 
 
@@ -265,7 +267,7 @@ def _against_time(curve: Curve, first: Curve, given: Given) -> str | None:
             return f"these are the Matsubara frequencies of β = {grid.beta:.6g}"
         both_ends = rises_at_start(tau, values) and rises_at_end(tau, values)
         return None if both_ends else f"column {column} does not rise toward both ends"
-    if rises_at_end(tau, values) or (given.statistic == "Fermion" and tau[0] == 0):
+    if rises_at_end(tau, values) or (given.statistic == "Fermion" and tau[0] == 0 and has_unit_jump(curve)):
         return None
     if has_unit_jump(curve) and given.statistic is None and not (grid and grid.has_round_temperature):
         return None
@@ -275,6 +277,8 @@ def _against_time(curve: Curve, first: Curve, given: Given) -> str | None:
 def _against_frequency(curve: Curve, given: Given, could_be_time: bool) -> str | None:
     omega = curve.axis
     grid = matsubara_grid(omega)
+    if given.statistic == "Fermion" and given.beta is None and 0 in omega:
+        grid = None
     statistic = grid.statistic if grid else given.statistic
     if len(curve.parts) == 2:  # with error columns, another layout may have another Im
         check_imaginary_axis(curve, given)
@@ -326,8 +330,11 @@ def _against_boson(curve: Curve, given: Given, needs_tail: bool, needs_peak: boo
 def _against_fermion(curve: Curve, signed: bool) -> str | None:
     role = "im" if "im" in curve.parts else "value"
     omega, imaginary, column = curve.axis, curve.parts[role], curve.columns[role] + 1
-    if (omega == 0).any():
-        return "0 is no fermionic frequency"
+    if (omega == 0).any():  # as at zero temperature, where only a plain Im G tells it from a G(τ)
+        upper = imaginary[omega > 0]
+        if role == "value" or signed or np.mean(upper < 0) < _MOSTLY or rises_at_end(omega, imaginary):
+            return "0 is no fermionic frequency"
+        omega, imaginary = omega[omega != 0], imaginary[omega != 0]
     if signed:
         return _against_bin_centres(omega, curve.magnitude, column)
     # Weighted toward low frequencies, since a self-energy's noise grows with ω.

@@ -32,7 +32,7 @@ WIDTHS = (0.7, 1.0, 1.4)
 STEEPNESS = (1, 2)
 LENGTHS = (0.5, 1.5)
 IMAGINARY_SHARES = (0, 0.3)
-# α is sought among so many values, from a prior that the noise drowns to one far above the signal.
+# α is sought among so many values, from a prior that the noise hides to one far above the signal.
 AMPLITUDES = 120
 
 

@@ -24,7 +24,7 @@ from .rule import Candidates, Draws, Interpolant
 # Double precision holds about 20 poles. Further ones cancel against zeros, and do no harm.
 MAX_TERMS = 28
 RATIONAL_POINTS = 200
-ROUND_OFF = 4 * float(np.finfo(float).eps)
+FINEST_TOLERANCE = 4 * float(np.finfo(float).eps)
 # All interpolants but one leave out every so-manyth point. They err differently, so their median is better than each.
 RUNS = 5
 # The line's height and the Gaussians' spacing, relative to the distance from a point this many spreads above zero.
@@ -58,7 +58,7 @@ def rational_candidate(
     grid = fit_compact_grid(misfit.traced())
     if grid is None or misfit.size > MAX_RATIONAL_SIZE:
         return None
-    tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), ROUND_OFF))
+    tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), FINEST_TOLERANCE))
     found = (_made_causal(misfit, values, each, Basis.around(grid, misfit), others) for each in tolerances)
     return next(filter(None, found), None)
 
@@ -156,7 +156,7 @@ def _interpolated(misfit: Misfit, values: Array, tolerance: float, line: Array) 
     return runs, np.array(poles, complex)
 
 
-def interpolants(omega: Array, values: Array, tolerance: float = ROUND_OFF) -> list[Any]:
+def interpolants(omega: Array, values: Array, tolerance: float = FINEST_TOLERANCE) -> list[Any]:
     """Those of all runs for values (N,), through points that do not include ω = 0."""
     from scipy.interpolate import AAA
 
