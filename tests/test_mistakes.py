@@ -67,6 +67,17 @@ def test_a_result_with_nan(saved, key):
         load_result(saved)
 
 
+@pytest.mark.parametrize("key", ["lower", "omega", "level"])
+def test_a_band_with_nan(saved, key):
+    result = load_result(saved)
+    result.uncertainty(members=2, level=0.3)
+    result.save(saved, overwrite=True)
+    with h5py.File(saved, "a") as file:
+        file["result/uncertainty"][key][...] = np.nan
+    with pytest.raises(InputError, match="damaged.*NaN"):
+        load_result(saved)
+
+
 @pytest.mark.parametrize("wrap", [lambda values: values[0], Bins])
 def test_too_many_orbitals_in_time(wrap):
     with pytest.raises(InputError, match="limit of 512"):

@@ -63,6 +63,27 @@ def test_the_gap_function_of_epw(tmp_path, header):
     assert f"{1e3 * gap:.2f} meV" in str(result) and not result.warnings
 
 
+def test_the_gap_of_sharp_levels_is_doubted(tmp_path):
+    omega = matsubara(4000, 40)
+    path = save(tmp_path, "w znorm(w) delta(w)\n" + rows(omega, 2.0, 5e-3 / (1 + (omega / 0.02) ** 2)))
+    with pytest.warns(ContinuationWarning, match="the gap is unsure"):
+        solve_text(path, solver="molecule")
+
+
+def test_a_text_file_without_its_first_and_last_times(tmp_path):
+    path = save(tmp_path, rows(TAU[3:-3], EVEN[3:-3]))
+    with pytest.warns(ContinuationWarning, match="high energies"):
+        result = solve_text(path, beta=10, statistic="Boson", solver="molecule")
+    assert_allclose(np.sort(result.poles.real), [-1, 1], atol=1e-4)
+
+
+def test_a_fermion_that_is_cut_where_its_ends_are_equal_confirms_no_beta(tmp_path):
+    tau = np.linspace(0, 10 - np.log(0.6 / 0.4), 97)
+    path = save(tmp_path, rows(tau, time_kernel(tau, 10, np.array([-1, 1.5])) @ [0.6, 0.4]))
+    with pytest.warns(ContinuationWarning, match="β assumed"):
+        solve_text(path, statistic="Fermion", solver="molecule")
+
+
 def test_the_anisotropic_file_of_epw_is_named(tmp_path):
     text = "# w [eV]  Enk-Ef [eV]  znorm(w)  delta(w) [eV]\n" + rows(matsubara(4000, 20), 0.1, 2.0, 1e-3)
     with pytest.raises(InputError, match="imag_aniso"):

@@ -156,6 +156,13 @@ def test_a_spectrum_of_either_sign_and_a_bad_window_are_refused(metal):
         metal.bounds(1, 0)
 
 
+def test_a_symmetric_boson_has_a_peak_on_either_side():
+    nu, mode = matsubara(10, 100, "Boson"), gaussians([-1.4, 1.4], [0.3, 0.3], [0.3, -0.3])
+    lower, upper = trusted(nu, noisy(mode(1j * nu), 1e-4), "Boson", symmetric=True).peaks()
+    assert (lower.position.value, upper.position.value) == pytest.approx((-1.4, 1.4), abs=0.1)
+    assert (lower.weight.value, upper.weight.value) == pytest.approx((0.3, -0.3), abs=0.01)
+
+
 def test_the_report_and_the_picture_tell_proved_from_unproved(tmp_path, command):
     write_gf(tmp_path / "a.h5", "G", Gf(mesh=MeshImFreq(20.0, "Fermion", 100, True), data=noisy(METAL(Z), 1e-2)))
     status, report, _ = command("run", tmp_path / "a.h5", "--uncertainty", "--bounds", -1, 1, "-o", tmp_path / "b.h5")

@@ -31,6 +31,8 @@ from .solvers.candidates.questions import UNSURE_LEAD, has_static_pole, static_t
 from .solvers.interface import Solution, Solver, get_solver
 from .validation import check_input_shape, content_digest
 
+SHARP_GAP_FUNCTION = "the gap is unsure: a sharp level near zero can pass for it; use the default solver"
+
 
 def continue_data(data: Data, settings: Settings, solver: Solver) -> Fitted:
     """The fit of one function. Prints nothing and warns of nothing: its doubts are in the result."""
@@ -146,7 +148,8 @@ def _fit(item: Data | Item, settings: Settings, solver: Solver) -> Fitted:
     if basis := basis_of(item.mesh):
         fit = replace(fit, diagnostics=fit.diagnostics | {"basis": basis, "n_points": len(item.data)})
     if item.is_gap_function:
-        fit = replace(fit, diagnostics=fit.diagnostics | {"gap_function": True})
+        doubts = fit.doubts + (SHARP_GAP_FUNCTION,) * (fit.assumption == "levels")
+        fit = replace(fit, diagnostics=fit.diagnostics | {"gap_function": True}, doubts=doubts)
     if (spread := item.spread) is None:
         return fit
     return replace(fit, diagnostics=fit.diagnostics | _origin_of(spread), doubts=spread.doubts + fit.doubts)

@@ -144,6 +144,7 @@ def _read_data(tree: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> Data:
     """From the group ``samples``. The format keeps the inflation of the noise among the diagnostics."""
     _check_finite(tree, "omega", "values", "error")
     known = attributes_of(NOISE, tree) | attributes_of(WHITENED, tree.get("whitened", {}))
+    _check_finite({"noise_inflation": 1, **diagnostics}, "noise_inflation")
     noise = noise_from(inflation=float(diagnostics.get("noise_inflation", 1)), **known)
     moments = Moments(**attributes_of(MOMENTS, tree["moments"])) if "moments" in tree else None
     return Data(noise=noise, moments=moments, doubts=tuple(tree.get("doubts", ())), **attributes_of(SAMPLES, tree))
@@ -185,6 +186,9 @@ def read_band(tree: Mapping[str, Any], result: Fitted) -> Uncertainty | None:
     if "uncertainty" not in tree:
         return None
     band = tree["uncertainty"]
+    _check_finite(band, "omega", "eta", "level")
+    if np.isnan(band["lower"]).all() or np.isnan(band["upper"]).all():  # a level on a point makes a single one
+        raise ValueError("NaN in the edges of the band")
     members = tuple(map(_model, from_columns(band["members"], band["n_members"])))
     return Uncertainty(members=members, result=result, **attributes_of(UNCERTAINTY, band))
 

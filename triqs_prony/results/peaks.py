@@ -236,6 +236,8 @@ class _Shapes:
     def rise(self, before: int, dip: int, after: int) -> float:
         """By how much χ² rises without a dip between `before` and `after`, less what lost parameters explain."""
         if self.allowed.misfit.boson and self.x[dip] == 0:  # causality makes A vanish there
+            if self.allowed.is_symmetric:  # then neither side can do without the other
+                return float(self.target @ self.target) - self.least
             sides = (self.allowed.design[:, side * self.x >= 0] for side in (-1, 1))
             return min(fitted_weights(each, self.target)[1] for each in sides) - self.least
         is_centred = False

@@ -120,7 +120,7 @@ def time_axis(curve: Curve, given: Given, stated_beta: float | None) -> TimeAxis
         notes.append(f"β = {beta:.8g}, from the times")
         if counts_rows(tau):
             doubts.append(f"β assumed: the times are whole numbers up to {tau[-1]:g}, and may be an index; give --beta")
-        elif not _ends_confirm_beta(shape):
+        elif not _ends_confirm_beta(shape, statistic):
             doubts.append(f"β assumed: nothing confirms that the times reach β = {beta:.8g}; give --beta")
     if tau[-1] > beta * (1 + TIMES_BETA_TOLERANCE) + rounding(tau)[-1]:
         raise InputError(
@@ -131,9 +131,10 @@ def time_axis(curve: Curve, given: Given, stated_beta: float | None) -> TimeAxis
         curve = with_second_half(curve, beta) if given.symmetric else curve
         if not has_unit_jump(curve):
             late = f"; the first row of numbers, line {curve.lines[0]}, has τ = {tau[0]:g}, so check the line above"
+            more = "" if given.beta else ", and --beta if the times stop short of it" + late * bool(tau[0])
             raise InputError(
                 f"|G(0) + G(β)| is {sum(_ends(curve)):.4g}, not 1, so the data does not decide the statistic; "
-                "give --statistic Fermion or Boson, and --beta if the times stop short of it" + (late if tau[0] else "")
+                f"give --statistic Fermion or Boson{more}"
             )
         statistic = "Fermion"
         notes.append("fermionic, since |G(0) + G(β)| = 1")
@@ -182,12 +183,15 @@ def _end_noise(curve: Curve) -> float:
     return 2 * max(scatter(curve.leading), float(rounding(curve.leading)[0]) / 10)
 
 
-def _ends_confirm_beta(curve: Curve) -> bool:
+def _ends_confirm_beta(curve: Curve, statistic: Statistic | None) -> bool:
     """Whether G(τ) rises to just the last value that its first one calls for; a file cut short does not."""
     start, end = _ends(curve)
     bin_bias = np.abs(np.diff(curve.leading)[[0, -1]]).sum() / 2
     slack = min(bin_bias, _END_BIAS * (start + end)) + SIGNIFICANCE * _end_noise(curve)
-    return min(abs(1 - start - end), abs(start - end)) <= slack and rises_at_end(curve.axis, curve.leading)
+    # A fermion's G(τ) can pass its first value on the way, so its equal ends count only if it is symmetric.
+    is_mirrored = np.abs(curve.leading - curve.leading[::-1]).mean() <= SIGNIFICANCE * _end_noise(curve)
+    has_equal = abs(start - end) <= slack and (statistic != "Fermion" or is_mirrored)
+    return (abs(1 - start - end) <= slack or has_equal) and rises_at_end(curve.axis, curve.leading)
 
 
 def has_equal_ends(curve: Curve) -> bool:

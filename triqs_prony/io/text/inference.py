@@ -8,6 +8,7 @@ import numpy as np
 from ...core.arrays import SIGNIFICANCE, Array
 from ...core.causal import causal_chi2
 from ...errors import Concern, InputError
+from ...inputs.coverage import FEW_TIMES
 from ...inputs.frequencies import MatsubaraGrid, evenly_spaced, matsubara_grid, rounding
 from . import edmft
 from .axes import GRID_BETA_TOLERANCE, check_imaginary_axis, has_unit_jump, spans, with_second_half, zigzags
@@ -246,8 +247,8 @@ def _against_index(curve: Curve, outline: Curve, given: Given) -> str | None:
 def _against_time(curve: Curve, first: Curve, given: Given) -> str | None:
     tau, values = curve.axis, curve.leading
     column = min(curve.columns.values()) + 1
-    if tau[0] < 0 or tau[0] > tau[1] - tau[0] + rounding(tau)[1]:
-        return "the times would not start near 0 (give them from 0 to β)"
+    if tau[0] < 0 or tau[0] > max(tau[1] - tau[0] + rounding(tau)[1], FEW_TIMES * (given.beta or 0)):
+        return "the times would not start near 0 (if the first few are left out, give --beta)"
     size = np.abs(values).max()
     if values.sum() * first.leading.sum() <= 0 or size < _MIN_RELATIVE_SIZE * np.abs(first.leading).max():
         return f"column {column} is not of the sign and size of a G(τ)"
