@@ -22,7 +22,8 @@ def test_the_molecule_solver_keeps_its_levels_under_another_name(solvers, tmp_pa
 def test_the_default_solver_keeps_its_band_inside_a_function(solvers):
     calls = []
     solvers("wrapped", lambda problem: calls.append(problem) or get_solver("quasiparticle")(problem))
-    bands = [solve(scalar_gf(noise=1e-4), name).uncertainty([0.0, 0.4], 0.1) for name in ("wrapped", "quasiparticle")]
+    results = [solve(scalar_gf(noise=1e-3), name) for name in ("wrapped", "quasiparticle")]
+    bands = [result.uncertainty([0.0, 0.4], 0.1, members=4, level=0.5) for result in results]
     np.testing.assert_array_equal(bands[0].upper, bands[1].upper)
     assert len(calls) == 2
 

@@ -1,31 +1,14 @@
-"""Every example runs as a user would run it, and draws its picture."""
+"""Every example is run: by a test of its numbers, or by `make doc`, which fails unless it draws its picture."""
 
-import runpy
-import sys
+import re
 from pathlib import Path
 
-import pytest
-from matplotlib import pyplot
-from matplotlib.image import imread
-
 TESTS = Path(__file__).parent
-EXAMPLES = sorted((TESTS.parent / "python_examples").glob("*.py"))
-# These are run by tests that also check their numbers.
-RUN_ELSEWHERE = {"demo_archive", "g0w0_water", "ipt_bethe", "superconductor"}
 
 
-@pytest.mark.parametrize("script", [path for path in EXAMPLES if path.stem not in RUN_ELSEWHERE], ids=lambda p: p.stem)
-def test_example_draws_its_picture(script, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path)])
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
-    pyplot.close("all")
-    assert imread(tmp_path / f"{script.stem}.png")[..., :3].std() > 0.02  # not blank
-
-
-def test_the_other_examples_have_a_test():
-    others = "".join(
-        path.read_text(encoding="utf-8") for path in TESTS.glob("test_*.py") if path.name != "test_examples.py"
-    )
-    assert {path.stem for path in EXAMPLES} >= RUN_ELSEWHERE
-    assert [name for name in RUN_ELSEWHERE if name not in others] == []
+def test_each_example_is_drawn_in_the_manual_or_has_a_test():
+    manual = "".join(page.read_text(encoding="utf-8") for page in (TESTS.parent / "doc").rglob("*.rst"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in TESTS.glob("test_*.py"))
+    examples = {path.stem for path in (TESTS.parent / "python_examples").glob("*.py")}
+    undrawn = examples - set(re.findall(r"example-figure:: (\w+)", manual))
+    assert len(examples) > 5 and [name for name in undrawn if name not in tests] == []

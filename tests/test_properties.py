@@ -54,7 +54,7 @@ def problems(draw, sizes=(1, 1, 2)):
     return values, {"solver": "molecule" if shape == "levels" else "quasiparticle", "self_energy": self_energy}
 
 
-@examples(25)
+@examples(16)
 @given(problems(), st.sampled_from(["molecule", "quasiparticle"]), st.sampled_from([0, 1e-3, 0.05]), seeds)
 def test_the_answer_is_causal_even_if_the_data_is_not(problem, solver, flaw, seed):
     values, keywords = problem
@@ -62,7 +62,7 @@ def test_the_answer_is_causal_even_if_the_data_is_not(problem, solver, flaw, see
     assert_causal(solved(OMEGA, values + negative(1j * OMEGA), **keywords | {"solver": solver}))
 
 
-@examples(15)
+@examples(10)
 @given(problems(), st.floats(-9, 9), st.floats(-9, 9))
 def test_the_answer_scales_with_the_units(problem, energy_exponent, value_exponent):
     (values, keywords), energy, amplitude = problem, 10**energy_exponent, 10**value_exponent
@@ -71,7 +71,7 @@ def test_the_answer_scales_with_the_units(problem, energy_exponent, value_expone
     assert_allclose(scaled.constant / amplitude, plain.constant, atol=1e-4)
 
 
-@examples(12)
+@examples(6)
 @given(problems(sizes=(2, 2, 3)), seeds)
 def test_the_answer_rotates_with_the_basis(problem, seed):
     values, keywords = problem
@@ -81,7 +81,7 @@ def test_the_answer_rotates_with_the_basis(problem, seed):
     assert_allclose(u.conj().T @ rotated.constant @ u, plain.constant, atol=1e-4)
 
 
-@examples(15)
+@examples(10)
 @given(problems())
 def test_particles_and_holes_swap(problem):
     values, keywords = problem

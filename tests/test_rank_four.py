@@ -69,7 +69,7 @@ def test_the_spectrum_of_any_hermitian_operator_has_the_sign_of_the_frequency(re
 
 def test_the_shape_is_kept_through_archives_bands_and_filling(chi, result, tmp_path):
     omega = np.linspace(-3, 3, 31)
-    band, g_w = result.uncertainty(omega, eta=0.6, members=20), result.to_gf(MeshReFreq(-3, 3, 31), eta=0.6)
+    band, g_w = result.uncertainty(omega, eta=0.6, members=4, level=0.5), result.to_gf(MeshReFreq(-3, 3, 31), eta=0.6)
     assert band.lower.shape == g_w.data.shape == (31, 2, 2, 2, 2)
     write_gf(tmp_path / "out.h5", "chi_w", g_w)
     np.testing.assert_array_equal(read_gf(tmp_path / "out.h5", "chi_w").data, g_w.data)

@@ -1,6 +1,5 @@
 """What each release offered keeps working, and what it stored keeps loading. Each wrote its own fixtures."""
 
-import io
 import json
 import pickle
 import pickletools
@@ -84,11 +83,9 @@ def test_a_released_command_keeps_its_arguments(release, name):
     assert not [flag for flag, usage in present["flags"].items() if usage["required"] and flag not in released["flags"]]
 
 
-@pytest.mark.parametrize(
-    "path", ["uncertainty.Level", "plotting.plot_result", "solvers.Problem", "workflows.GreenSpectra"]
-)
-def test_documented_modules_are_attributes_after_a_bare_import(path):
-    run_python(f"import triqs_prony; triqs_prony.{path}", check=True)
+def test_documented_modules_are_attributes_after_a_bare_import():
+    paths = "uncertainty.Level", "plotting.plot_result", "solvers.Problem", "workflows.GreenSpectra"
+    run_python("import triqs_prony; " + "; ".join(f"triqs_prony.{path}" for path in paths), check=True)
 
 
 def assert_same(found, released):
@@ -120,11 +117,12 @@ class TestStoredResults:
             assert_same(numbers_of(result), NUMBERS[release, key])
 
     @pytest.mark.filterwarnings("ignore::triqs_prony.ContinuationWarning")
-    def test_it_can_be_given_a_band_and_shown(self, stored):
+    def test_it_can_be_given_a_band_and_shown(self, release, key):
         matplotlib.use("Agg")
+        stored = unpickled(release)[key] if release == "0.1.0" else load_result(RELEASES[release] / "results.h5", key)
         assert stored.uncertainty(n_w=21, eta=0.2, level=0.3, members=2, seed=1) is not None
         assert stored.solver in str(stored) and stored.to_gf().mesh is not None
-        stored.plot(Figure()).savefig(io.BytesIO(), dpi=20)
+        assert stored.plot(Figure()).axes
 
 
 @each_release

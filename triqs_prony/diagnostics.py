@@ -44,8 +44,8 @@ FAR_POLE = 1.2
 FADING_REACH = 2.0
 # The fit of a G has a constant below this share of its noise.
 NO_CONSTANT = 0.6
-# Dyson's equation makes the last points of Σ zigzag by more than this many times the noise of the first.
-DYSON_GROWTH = 15.0
+# Dyson's equation makes the noise of Σ grow by more than this factor from the first point to the last ones.
+DYSON_GROWTH = 8.0
 LOOKS_LIKE_SIGMA = "this looks like a self-energy"
 SELF_ENERGY_OR_MOMENTS = "set self_energy=True (--self-energy), or confirm that it has no constant with moments=[0]"
 
@@ -222,8 +222,10 @@ def _mistaken_kind(data: Data, model: PoleModel, scatter: Array, settings: Setti
         return []
     weights = np.linalg.eigvalsh(model.total_weight())
     misses = np.abs(weights[:, None] / USUAL_WEIGHTS - 1).max(axis=0)
-    bends = np.abs(np.diff(data.values[-max(FIRST_POINTS, len(scatter) // 4) :], 2, axis=0))
-    grows = np.median(bends) > DYSON_GROWTH * scatter[0]
+    last = slice(-max(FIRST_POINTS, len(scatter) // 4), None)
+    # The estimate may take Dyson's shape for granted, and differences hold the function's own curvature.
+    late_noise = min(np.median(scatter[last]), np.median(np.abs(np.diff(data.values[last], 2, axis=0))))
+    grows = late_noise > DYSON_GROWTH * scatter[0]
     grows &= not (data.is_summary or was_computed(data, scatter))
     if settings.self_energy:
         unseen = NO_CONSTANT * np.median(data.error) + PRECISION * np.abs(data.values).max()

@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+from matplotlib.image import imread
 from sphinx.directives.patches import Figure
 
 ROOT = Path(__file__).resolve().parents[2]
 FIGURES = "_build/figures"
+LEAST_CONTRAST = 0.02
 
 
 class ExampleFigure(Figure):
@@ -28,6 +30,8 @@ class ExampleFigure(Figure):
             done = subprocess.run(command, env=os.environ | {"MPLBACKEND": "Agg"}, capture_output=True, text=True)
             if done.returncode or not picture.exists():
                 raise self.error(f"{script.name} drew no {picture.name}:\n{done.stderr}")
+            if imread(picture)[..., :3].std() < LEAST_CONTRAST:
+                raise self.error(f"{script.name} drew a blank picture")
         self.arguments[0] = f"/{FIGURES}/{picture.name}"
         self.options.setdefault("alt", f"The picture that {script.name} draws")
         return super().run()

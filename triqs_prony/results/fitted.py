@@ -388,9 +388,13 @@ def _constant(model: PoleModel) -> Array:
     return model.constant.diagonal().real
 
 
+# The best causal spectrum follows the noise too, so the truth lies further above it in χ² than one parameter would.
+OCCUPATION_RISE = 2.0
+
+
 def _occupation_bounds(fit: Fitted, beta: Any, level: float) -> Array:
     """Faint tails and far levels, which no member has, count in the occupation. Causality bounds them."""
-    reach, rise = reach_of(fit.model, fit.data.omega), ndtri((1 + level) / 2) ** 2
+    reach, rise = reach_of(fit.model, fit.data.omega), OCCUPATION_RISE * ndtri((1 + level) / 2) ** 2
     allowed = (each.within(reach).including(np.array([-1, 1]) * PRECISION * reach) for each in allowed_spectra(fit))
     return np.transpose([each.bounds(lambda x: expit(-beta * x), rise) for each in allowed])
 
