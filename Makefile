@@ -18,7 +18,7 @@ demo: $(VENV)/installed
 	$(BIN)/triqs-prony run build/demo/demo.h5 --key G_iw -o build/demo/out.h5 --plot build/demo/out.png --force
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The tests of live TRIQS objects and of real runs. Here a missing TRIQS is an error.
 test-triqs: $(TRIQS_ENV)/installed

@@ -39,7 +39,7 @@ def add_run(subparsers: Any) -> None:
         help="continue a Green's function or self-energy",
         description="Continue a Green's function or self-energy to real frequencies.",
     )
-    key_help = "what to read, unless the archive holds one candidate. Several keys, or one with *, make a series"
+    key_help = "what to read, unless the archive holds one candidate. Several keys, or a pattern, make a series"
     add_file_and_keys(
         parser, "INPUT", "a TRIQS archive, a file of w2dynamics or a text file; or several, as a series", key_help
     )
