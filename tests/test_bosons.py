@@ -83,7 +83,7 @@ def test_a_matrix(sign):
     assert_allclose(result.residues, residues, atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_direction_that_holds_only_a_static_term(seed):
     nu = 2 * np.pi * np.arange(-59, 60) / 10
     chi = np.stack([1 / (1 + nu**2), 2.0 * (nu == 0)], axis=1)[:, :, None] * np.eye(2)

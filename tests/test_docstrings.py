@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import shutil
 
 import matplotlib
 import pytest
@@ -28,12 +29,18 @@ def test_functions_and_methods_are_both_found():
     assert {"solve", "write_text", "Result.__call__", "Continued.to_gf", "Uncertainty.weight"} <= set(FUNCTIONS)
 
 
+@pytest.fixture(scope="module")
+def example_files(tmp_path_factory):
+    write_example_files(folder := tmp_path_factory.mktemp("examples"))
+    return folder
+
+
 @pytest.mark.filterwarnings("error::triqs_prony.ContinuationWarning")
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_the_example_runs(name, tmp_path, monkeypatch, solvers):
+def test_the_example_runs(name, tmp_path, monkeypatch, solvers, example_files):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
-    write_example_files(tmp_path)
+    shutil.copytree(example_files, tmp_path, dirs_exist_ok=True)
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(FUNCTIONS[name]), {}, name, None, 0)
     assert example.examples, f"{name} needs an example"
     report = []

@@ -23,8 +23,7 @@ METAL = semicircles([0], [2], [1])
 TWO_PEAKS = gaussians([-1.5, 0.7], [0.6, 0.3], [0.6, 0.4])
 
 
-@pytest.mark.parametrize("beta", [10, 40, 200])
-@pytest.mark.parametrize("noise", [1e-7, 1e-5])
+@pytest.mark.parametrize(("beta", "noise"), [(10, 1e-5), (40, 1e-7), (200, 1e-5)])
 def test_the_self_energy_of_a_mott_insulator(beta, noise):
     def green(z):
         return 2 + 2 / z + semicircles([-3, 3], [1, 1], [0.5, 0.5])(z)

@@ -36,6 +36,7 @@ def blocks_of(rows, order):
     )
 
 
+@pytest.mark.filterwarnings("ignore::triqs_prony.ContinuationWarning")  # that solver does not weigh the points
 @pytest.mark.parametrize(("noise", "change", "fits"), [(0, 1e-15, 2), (0, 1e-8, 6), (1e-4, 1e-8, 2), (1e-4, 3e-5, 6)])
 def test_functions_are_one_if_they_differ_by_round_off_or_far_less_than_their_noise(fitted, noise, change, fits):
     kinds = [noisy(1 / (MESH.values() - energy), noise) for energy in (0.3, -0.5)]

@@ -129,9 +129,11 @@ def test_what_is_wrong_with_rows_of_a_matrix(tmp_path, lines, keywords, cause):
 def test_a_grid_from_zero_frequency(tmp_path, omega):
     values = poles([-1, 1.5], [0.25, 0.75])(1j * omega)
     path = save(tmp_path, rows(omega, values.real, values.imag))
-    for result in trusted(omega, values, solver="molecule"), solve_text(path, statistic="Fermion", solver="molecule"):
+    text = solve_text(path, statistic="Fermion", solver="molecule")
+    for result in trusted(omega, values, solver="molecule"), text:
         assert_allclose(np.sort(result.poles.real), [-1, 1.5], atol=1e-6)
-        assert np.isnan(result.observables()["occupation"])
+        with pytest.warns(ContinuationWarning, match="β is unknown"):
+            assert np.isnan(result.observables()["occupation"])
         assert result.observables(np.inf)["occupation"] == pytest.approx(0.25)
 
 

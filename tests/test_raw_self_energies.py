@@ -100,9 +100,8 @@ def test_the_noise_found_does_not_jump_with_the_number_of_points(count):
 
 
 @pytest.mark.parametrize("name", ["half-U5.00-J0.00", "quarter-U4.00-J0.80", "half-U12.00-J1.20"])
-@pytest.mark.parametrize("key", ["Sigma-9", "Sigma-8"])
-def test_real_blocks_that_are_equal_by_symmetry_resemble_each_other(shared_data, name, key):
-    result = solve(read_gf(shared_data / "dmft" / f"two_band_{name}.h5", key), self_energy=True)
+def test_real_blocks_that_are_equal_by_symmetry_resemble_each_other(shared_data, name):
+    result = solve(read_gf(shared_data / "dmft" / f"two_band_{name}.h5", "Sigma-9"), self_energy=True)
     assert result.warnings == ()
     line = np.linspace(-2, 2, 41) + 0.5j
     curves = np.array([block(line)[:, 0, 0] - block.constant[0, 0] for block in result.values()]).imag

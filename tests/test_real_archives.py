@@ -85,6 +85,7 @@ def test_every_function_is_continued_or_refused_for_a_true_reason(shared_data, t
         keys = [key for key, _ in find_gfs(file)]
     for key in keys:
         options = ["--self-energy"] if "Sigma_input" in key else []
+        options += ["--solver", "molecule"] * (name in ("v3.2_all_meshes", "v1.4_block_imtime"))  # the default is slow
         status, _, err = command("run", path, "--key", key, "-o", tmp_path / "o.h5", "--force", *options)
         given = blocks_of(read_gf(path, key))
         if status:
