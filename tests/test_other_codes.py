@@ -130,6 +130,7 @@ def test_a_grid_from_zero_frequency(tmp_path, omega):
     values = poles([-1, 1.5], [0.25, 0.75])(1j * omega)
     path = save(tmp_path, rows(omega, values.real, values.imag))
     text = solve_text(path, statistic="Fermion", solver="molecule")
+    assert not text.warnings
     for result in trusted(omega, values, solver="molecule"), text:
         assert_allclose(np.sort(result.poles.real), [-1, 1.5], atol=1e-6)
         with pytest.warns(ContinuationWarning, match="β is unknown"):

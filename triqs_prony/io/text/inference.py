@@ -148,7 +148,7 @@ def _for_im_first(table: Table, usual: Layout, given: Given) -> Evidence | None:
     except InputError:  # the usual layout says what is wrong
         return None
     curves = split_curves(table, layout)
-    return None if all(map(_re_may_be_error, curves)) else weigh_order(curves)
+    return None if all(map(_re_may_be_error, curves)) else weigh_order(curves, given)
 
 
 def _order_assumed(layout: Layout, rival: Layout) -> Concern:
@@ -379,9 +379,9 @@ def exchanged(layout: Layout) -> Layout:
     return Layout(tuple(_EXCHANGE.get(role, role) for role in layout.roles))
 
 
-def weigh_order(curves: list[Curve]) -> Evidence:
+def weigh_order(curves: list[Curve], given: Given) -> Evidence:
     """For curves on Matsubara frequencies that have both parts."""
-    return Evidence(*np.exp(np.log([_compare(curve) for curve in curves]).mean(axis=0)))
+    return Evidence(*np.exp(np.log([_compare(curve, given) for curve in curves]).mean(axis=0)))
 
 
 def real_part_is_signal(curve: Curve) -> bool:
@@ -393,9 +393,9 @@ def real_part_is_signal(curve: Curve) -> bool:
     return SIGNIFICANCE * _CLEARLY * miss < float(np.std(values.real))
 
 
-def _compare(curve: Curve) -> tuple[float, float]:
+def _compare(curve: Curve, given: Given) -> tuple[float, float]:
     omega, values = _upper_half(curve)
-    is_bosonic, other = bool((curve.axis == 0).any()), values.imag + 1j * values.real
+    is_bosonic, other = 0 in curve.axis and given.statistic != "Fermion", values.imag + 1j * values.real
 
     def misfits(width: float) -> tuple[float, float]:
         def least(*readings: Array) -> float:
