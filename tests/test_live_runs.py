@@ -51,6 +51,17 @@ def test_the_raw_sigma_of_cthyb_with_its_moments(impurity):
     np.testing.assert_allclose(result["up"](z)[:, 0, 0], sigma, atol=0.05)
 
 
+def test_the_exact_lindhard_function_of_two_orbitals_is_not_doubted():
+    step = np.array([[0, -0.5], [0, 0]])
+    hoppings = {(0,): np.array([[0.2, -0.3], [-0.3, 0.2]]), (1,): step, (-1,): step.T}
+    chain = live_module("triqs.lattice.tight_binding").TBLattice([(1, 0, 0)], hoppings, [(0, 0, 0)] * 2)
+    e_k, mesh = chain.fourier(chain.get_kmesh((32, 1, 1))), triqs.MeshImFreq(5.0, "Boson", 60)
+    chi = live_module("triqs_tprf.lattice").lindhard_chi00(e_k, mesh, 0.0)
+    result = solve(chi, k_points=[10])[10]
+    assert not result.warnings
+    np.testing.assert_allclose(result(2j * np.pi / 5 * np.arange(1, 60)), chi.data[60:, 10], atol=1e-4)
+
+
 @pytest.mark.filterwarnings("ignore::triqs_prony.ContinuationWarning")
 def test_the_manual_s_susceptibility_of_tprf_is_lindhard_s(tmp_path, monkeypatch):
     live_module("triqs_tprf.lattice")

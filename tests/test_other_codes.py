@@ -130,7 +130,8 @@ def test_a_grid_from_zero_frequency(tmp_path, omega):
     values = poles([-1, 1.5], [0.25, 0.75])(1j * omega)
     path = save(tmp_path, rows(omega, values.real, values.imag))
     text = solve_text(path, statistic="Fermion", solver="molecule")
-    assert not text.warnings
+    # On a logarithmic grid, most points lie where Re and Im could stand for each other.
+    assert [each.split(":")[0] for each in text.warnings] == ["order of columns assumed"] * int(omega[1] == 0.01)
     for result in trusted(omega, values, solver="molecule"), text:
         assert_allclose(np.sort(result.poles.real), [-1, 1.5], atol=1e-6)
         with pytest.warns(ContinuationWarning, match="β is unknown"):

@@ -41,9 +41,10 @@ def continue_data(data: Data, settings: Settings, solver: Solver) -> Fitted:
     used = account.data
     lead = _static_lead(used, settings)
     solution = _solved(account, lead > 0, settings, solver)
-    are_levels = not solution.poles.imag.any()  # they cannot mean a Drude peak
-    if -np.inf < lead <= 0 and are_levels and has_static_pole(solution.model, used.omega[1]):
-        lead, solution = UNSURE_LEAD, _solved(account, True, settings, solver)
+    # Among sharp levels, one at zero cannot mean a Drude peak. Without n = 0 the others must stay sharp.
+    is_hidden = -np.inf < lead <= 0 and not solution.poles.imag.any() and has_static_pole(solution.model, used.omega[1])
+    if is_hidden and not (again := _solved(account, True, settings, solver)).poles.imag.any():
+        lead, solution = UNSURE_LEAD, again
     skipped, model = int(lead > 0), solution.model
     fitted = used.without_zero_frequency() if skipped else used
     if solution.error is not None:  # a solver marks an outlier as the account does

@@ -404,6 +404,8 @@ def _compare(curve: Curve, given: Given) -> tuple[float, float]:
         return least(values, -values) if is_bosonic else least(values), least(other, -other)
 
     widest = misfits(_WIDTHS[-1])
+    if matsubara_grid(curve.axis) is None:  # most points of a logarithmic grid lie too low to tell a width
+        return widest
     narrower = (misfits(width) for width in _WIDTHS[:-1] if width * omega[-1] > omega[0])
     return next((pair for pair in narrower if min(pair) <= _ENOUGH * min(widest)), widest)
 
