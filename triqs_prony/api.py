@@ -24,6 +24,7 @@ from .inputs.momenta import chosen_points, listed_path, zone_of
 from .inputs.splitting import (
     Block,
     block_of_bins,
+    check_alike_bins,
     check_one_noise,
     frequency_axis,
     functions_in,
@@ -36,7 +37,18 @@ from .inputs.tight_binding import KPath
 from .inputs.triqs import builtin_mesh, library_of, real_frequencies
 from .parallel import Communicator, check_parallel, is_root, together
 from .pipeline import fit_all
-from .results.fitted import INDEX_PAIRS, MATRIX, SCALAR, Fitted, IndexPairs, Part, label_of, shape_of_part
+from .results.fitted import (
+    INDEX_PAIRS,
+    MATRIX,
+    SCALAR,
+    Fitted,
+    IndexPairs,
+    Part,
+    chosen_outcomes,
+    label_of,
+    shape_of_part,
+    successes,
+)
 from .results.grid import check_grid
 from .results.many import AnyResult, Block2Result, BlockResult, LatticeBlocks, LatticeResult
 from .results.result import Result
@@ -122,6 +134,7 @@ def solve(
     settings = together(comm, partial(Settings, *choices))
     given = together(comm, partial(functions_in, g)) if isinstance(g, Bins) else [g]
     gfs = together(comm, lambda: list(map(as_builtin, given)))
+    together(comm, partial(check_alike_bins, gfs))
     check_one_noise(Bins=g if isinstance(g, Bins) else None, error=error, covariance=covariance)
     each_bin = together(comm, lambda: [split_blocks(gf, error, covariance, moments, equivalent) for gf in gfs])
 
@@ -213,10 +226,10 @@ def solve_arrays(
     2.000 [1.]
     """
     settings = Settings(solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed)
+    mesh = Frequencies(checked_numbers("omega", omega), statistic)
     if k is not None:
-        mesh = Frequencies(checked_numbers("omega", omega), statistic)
         return _solve_on_momenta(_items_at_each_k(mesh, values, error, covariance, moments), k, settings)
-    item = _item_on(Frequencies(checked_numbers("omega", omega), statistic), values, error, covariance, moments)
+    item = _item_on(mesh, values, error, covariance, moments)
     return solve_one(item, settings, scalar=item.data.ndim == 1)
 
 
@@ -303,13 +316,10 @@ def _items_at_each_k(
     mesh: Frequencies | Times, values: ArrayLike | Bins, error: Any, covariance: Any, moments: Any
 ) -> list[Item]:
     check_one_noise(Bins=values if isinstance(values, Bins) else None, error=error, covariance=covariance)
-    bins = (
-        checked_numbers("the data", values.data)
-        if isinstance(values, Bins)
-        else checked_numbers("the data", values)[None]
-    )
+    given = checked_numbers("the data", values.data if isinstance(values, Bins) else values)
+    bins = given if isinstance(values, Bins) else given[None]
     if bins.ndim not in (3, 5):
-        shape = bins.shape[not isinstance(values, Bins) :]
+        shape = given.shape
         raise InputError(f"the values have shape {shape}; with k, give a k axis after the N points, as in (N, n_k)")
     bins, count = np.moveaxis(bins, 2, 1), bins.shape[2]
     errors = np.moveaxis(error, 1, 0) if np.ndim(error) > 1 and np.shape(error)[1] == count else [error] * count
@@ -429,9 +439,9 @@ def _checked(result: Any, comm: Communicator | None) -> Any:
     """Raise if nothing was continued, and else warn of each kind of doubt once."""
     if isinstance(result, Failure):
         raise result.error()
-    outcomes = [each for each in result.outcomes() if each[1] != NOT_CHOSEN]
-    if all(isinstance(outcome, Failure) for _, outcome in outcomes):
-        key, first = outcomes[0]
+    outcomes = chosen_outcomes(result.outcomes())
+    key, first = outcomes[0]
+    if isinstance(first, Failure) and not successes(outcomes):
         others = f" (and the other {len(outcomes) - 1})" if len(outcomes) > 1 else ""
         raise first.error(f"{label_of(key)}{others}: ")
     if is_root(comm):

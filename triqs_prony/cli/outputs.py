@@ -63,9 +63,14 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     add_force_option(parser)
 
 
+def named_outputs(args: argparse.Namespace) -> list[str | None]:
+    """The file of each option that writes one, or None."""
+    return [args.output, args.text, args.plot, args.table, args.table_plot]
+
+
 def writes_nothing(args: argparse.Namespace) -> bool:
     """Whether the command only prints."""
-    return not (args.output or args.text or args.plot or args.table or args.table_plot)
+    return not any(named_outputs(args))
 
 
 def planned_keys(args: argparse.Namespace, usual: Mapping[str, Keys]) -> dict[str, Keys]:

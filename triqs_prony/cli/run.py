@@ -27,7 +27,7 @@ from .options import (
     settings_keywords,
     solver_keywords,
 )
-from .outputs import Keys, add_output_options, check_outputs, planned_keys, print_series, write_outputs
+from .outputs import Keys, add_output_options, check_outputs, named_outputs, planned_keys, print_series, write_outputs
 
 ARCHIVE_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
@@ -79,8 +79,7 @@ def _run_command(args: argparse.Namespace) -> int:
     job = Job(**grid_keywords(args), verbose=True, is_self_energy=choices.pop("self_energy"), **choices)
     sources = together(args.comm, lambda: _sources(args, files, words))
     plan = planned_keys(args, {name: Keys(member=name if len(sources) > 1 else None) for name in sources})
-    output = args.output or args.text or args.plot or args.table or args.table_plot
-    outputs = repr([files, plan, args.output, args.text, args.plot, args.table, args.table_plot])
+    output, outputs = next(filter(None, named_outputs(args)), None), repr([files, plan, *named_outputs(args)])
     with resumable(output, args.comm, job.say, args.output_key or "") as journal:
         # A run that was stopped between two outputs may replace what it wrote.
         args.force |= on_root(args.comm, lambda: bool(journal and journal.has_written(outputs)))
@@ -207,12 +206,14 @@ def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
 def _k_points(words: list[str] | None) -> Any:
     import numpy as np
 
+    if not words:
+        return None
+    kind = float if "." in "".join(words) else int
     try:
-        kind = float if "." in "".join(words or ()) else int
-        rows = np.array([[kind(each) for each in word.split(",")] for word in words or ()])
-        return words and (rows.ravel() if kind is int and rows.shape[1] == 1 else rows)
+        rows = np.array([[kind(each) for each in word.split(",")] for word in words])
     except ValueError:
-        raise InputError(f"--k-points is {' '.join(words or ())}; give all as indices, or all as in 0.5,0") from None
+        raise InputError(f"--k-points is {' '.join(words)}; give all as indices, or all as in 0.5,0") from None
+    return rows.ravel() if kind is int and rows.shape[1] == 1 else rows
 
 
 def _from_the_file(args: argparse.Namespace, key: str | None, chosen: dict[str, Any]) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def zone_of(k: MeshBrZone | ArrayLike, count: int) -> tuple[MeshBrZone, Array, b
     """
     momenta = np.zeros((len(k), 1)) if isinstance(k, MeshBrZone) else checked_numbers("k", k).real
     momenta = momenta[:, None] if momenta.ndim == 1 else momenta
-    if momenta.ndim != 2 or len(momenta) != count or not 0 < momenta.shape[1] <= 3 or not np.isfinite(momenta).all():
+    if momenta.ndim != 2 or len(momenta) != count or not 0 < momenta.shape[1] <= 3:
         raise InputError(f"k has shape {momenta.shape}, but the values have {count} k-points; give one row for each")
     if isinstance(k, MeshBrZone):
         return k, np.arange(count), False

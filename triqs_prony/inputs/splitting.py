@@ -58,18 +58,22 @@ def split_blocks(
 
 
 def functions_in(bins: Bins) -> list[Any]:
-    """The Gf of each bin, once they are known to be alike."""
+    """The Gf of each bin."""
     given = list(bins.data) if np.iterable(bins.data) and not is_gf(bins.data) else []
     if not given or not all(map(is_gf, given)):
         raise InputError(
             "solve takes Bins with one Gf for each bin; give an array of bins to solve_times or solve_arrays"
         )
-    layouts = [{name: (one.mesh, one.data.shape) for name, one in blocks_of(as_builtin(gf)).items()} for gf in given]
+    return given
+
+
+def check_alike_bins(gfs: Sequence[AnyGf]) -> None:
+    """Refuse bins that are not those of one function."""
+    layouts = [{name: (one.mesh, one.data.shape) for name, one in blocks_of(gf).items()} for gf in gfs]
     if other := [index for index, layout in enumerate(layouts) if layout != layouts[0]]:
         raise InputError(
             f"bin {other[0]} differs from the first in its blocks, mesh or shape; give bins of one function"
         )
-    return given
 
 
 def block_of_bins(bins: Sequence[Block], sign: Any) -> Block:

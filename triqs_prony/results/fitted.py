@@ -22,7 +22,7 @@ from ..core.causal import PRECISION
 from ..core.data import Data, beta_of
 from ..core.misfit import compress
 from ..core.model import PoleModel
-from ..errors import STATIC_OR_DRUDE, ContinuationWarning, Failure, InputError, kind_of, warn
+from ..errors import NOT_CHOSEN, STATIC_OR_DRUDE, ContinuationWarning, Failure, InputError, kind_of, warn
 from ..inputs.meshes import MeshDLRImFreq, MeshImFreq, MeshReFreq
 from ..inputs.triqs import builtin_mesh, real_frequencies
 from ..parallel import progress
@@ -254,6 +254,11 @@ class Uncertainty:
 
 Outcome: TypeAlias = tuple[Place, Fitted | Failure]
 Success: TypeAlias = tuple[Place, Fitted]
+
+
+def chosen_outcomes(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    """Without the k-points that the user left out."""
+    return [each for each in outcomes if each[1] != NOT_CHOSEN]
 
 
 def successes(outcomes: Iterable[Outcome]) -> list[Success]:

@@ -12,12 +12,12 @@ import numpy as np
 
 from ..core.arrays import trace
 from ..core.data import beta_of
-from ..errors import NOT_CHOSEN, Failure, kind_of, severity_of
+from ..errors import Failure, kind_of, severity_of
 from ..inputs.containers import Source
 from ..inputs.meshes import MeshReFreq
 from ..settings import Settings
 from ..solvers.calling import signed_data, signed_model
-from .fitted import Fitted, Outcome, Place, Success, label_of, successes, values_of
+from .fitted import Fitted, Outcome, Place, Success, chosen_outcomes, label_of, successes, values_of
 from .observables import equal_time
 from .peaks import has_peaks, peaks_by_orbital
 from .tables import (
@@ -84,7 +84,7 @@ def _html_table(table: Rows) -> str:
 
 def report_of(outcomes: Sequence[Outcome], settings: Settings, source: Source | None, with_warnings: bool) -> Report:
     """All that `print(result)` shows."""
-    outcomes = [each for each in outcomes if each[1] != NOT_CHOSEN]
+    outcomes = chosen_outcomes(outcomes)
     problems = _failures(outcomes) + [f"warning: {text}" for text in summarized_warnings(outcomes) if with_warnings]
     if not (items := successes(outcomes)):
         return Report([], [], [("fit", "nothing could be continued")], problems)
@@ -360,7 +360,7 @@ NOT_CONTINUED = "not continued"
 
 def summarized_warnings(outcomes: Sequence[Outcome]) -> tuple[str, ...]:
     """One message for the failures, and one for each kind of doubt."""
-    outcomes = [each for each in outcomes if each[1] != NOT_CHOSEN]
+    outcomes = chosen_outcomes(outcomes)
     place, outcome = outcomes[0]
     if not place and not isinstance(outcome, Failure):
         return tuple(outcome.doubts)

@@ -449,11 +449,14 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         >>> print(chi.im_chi([-1.0, 1.0], eta=0.1).round(1))
         [-10.  10.]
         """
+        self._check_boson()
+        return self.sign * np.pi * self.spectral_function(omega, eta)
+
+    def _check_boson(self) -> None:
         if self.statistic != "Boson":
             raise InputError(
                 "Im χ and the structure factor belong to a boson, and this is a fermion; use spectral_function"
             )
-        return self.sign * np.pi * self.spectral_function(omega, eta)
 
     def structure_factor(self, omega: RealPoints, eta: float | None = None) -> Array:
         """A boson's S(ω) = Im χ(ω) / π (1 - exp(-βω)), without the elastic line of a static term.
@@ -470,8 +473,10 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         omega, beta = checked_points("omega", omega, real=True), beta_of(self.data)
         if beta is None:
             raise InputError("the structure factor needs β, and the data is not on Matsubara frequencies; use im_chi")
-        self.im_chi(omega, eta)  # for its checks
-        if eta:
+        self._check_boson()
+        if eta is None:
+            self._warn_of_hidden_levels(omega)
+        elif eta := checked_eta(eta):
             broadened = broadened_structure_factor(self.model, omega + 1j * eta, beta)
             return self.sign * self.select(broadened, hermitian=True)
         omega = np.where(np.abs(beta * omega) < PRECISION, PRECISION / beta, omega)  # the limit at zero

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.data import beta_of
-from .fitted import Interval, successes, values_of
+from .fitted import Fitted, Interval, successes, values_of
 from .report import aligned
 from .tables import COLUMNS, as_table, name_of, number, with_error
 
@@ -30,6 +31,13 @@ class Entry(NamedTuple):
     values: dict[str, Interval]
 
 
+def _intervals(one: Fitted, beta: float | None) -> dict[str, Array]:
+    """Each observable's value and both ends, along a first axis."""
+    if one.band:
+        return {key: np.array(each) for key, each in one.band.intervals_at(beta).items()}
+    return {key: np.array([each, np.nan * each, np.nan * each]) for key, each in values_of(one, beta).items()}
+
+
 @dataclass(frozen=True)
 class Series:
     entries: list[Entry]
@@ -42,10 +50,7 @@ class Series:
         for name, result in results.items():
             for place, one in successes(result.outcomes()):
                 beta = beta_of(one.data)
-                alone = {key: (each, np.nan * each, np.nan * each) for key, each in values_of(one, beta).items()}
-                found = {
-                    key: np.array(each) for key, each in (one.band.intervals_at(beta) if one.band else alone).items()
-                }
+                found = _intervals(one, beta)
                 shape = next(iter(found.values())).shape[1:]
                 for index in np.ndindex(shape):
                     part = " ".join([name_of(key) for _, key in place] + [name_of(index)] * bool(np.prod(shape) > 1))

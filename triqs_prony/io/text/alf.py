@@ -1,7 +1,8 @@
 """ALF's g_dat and g_R0: a line `ntau nbins beta norb [channel]`, rows of τ, G and its error, and any covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -28,10 +29,10 @@ HEADER_LINES = 40
 
 def header_line(lines: Sequence[str]) -> int | None:
     """The index of ALF's header, if the first line of numbers is one."""
-    rows = _rows(lines[:HEADER_LINES], find_dialect(lines[:HEADER_LINES]))
+    rows = list(islice(_rows(lines[:HEADER_LINES], find_dialect(lines[:HEADER_LINES])), 2))
     if len(rows) < 2:
         return None
-    (index, head), (_, first) = rows[:2]
+    (index, head), (_, first) = rows
     are_counts = len(head) == 4 and all(each > 0 and each == round(each) for each in (*head[:2], head[3]))
     return index if are_counts and len(first) == 3 and head[2] > 0 else None
 
@@ -41,8 +42,9 @@ def read(lines: Sequence[str], given: Given) -> TextData:
     if (start := header_line(lines)) is None:
         raise InputError("it does not start with ALF's line `ntau nbins beta norb channel`; give g_dat as ALF wrote it")
     dialect = find_dialect(lines[:HEADER_LINES])
-    (_, (count, n_bins, beta, n_orbitals)), *rows = _rows(lines, dialect)
-    end = next((index for index, row in rows[int(count) :] if len(row) == 1), len(lines))
+    rows = _rows(lines, dialect)
+    _, (count, n_bins, beta, n_orbitals) = next(rows)
+    end = next((index for index, row in islice(rows, min(int(count), len(lines)), None) if len(row) == 1), len(lines))
     table = parse_table([""] * (start + 1) + list(lines[start + 1 : end]) + [""] * (end < len(lines)))
     if len(table.numbers) != count:
         raise InputError(f"ALF's header announces {count:.0f} times, but {len(table.numbers)} follow; copy it again")
@@ -69,10 +71,10 @@ def read(lines: Sequence[str], given: Given) -> TextData:
     return TextData({"0": Item(mesh, values, error, spread)}, False, tuple(notes), symmetric=is_folded)
 
 
-def _rows(lines: Sequence[str], dialect: Dialect) -> list[tuple[int, list[float]]]:
+def _rows(lines: Sequence[str], dialect: Dialect) -> Iterator[tuple[int, list[float]]]:
     """The lines that start with a number: the index of each, and its numbers."""
     found = ((index, [*map(dialect.number, dialect.split(split_comment(line)[0]))]) for index, line in enumerate(lines))
-    return [(index, [each for each in row if each is not None]) for index, row in found if row and row[0] is not None]
+    return ((index, [each for each in row if each is not None]) for index, row in found if row and row[0] is not None)
 
 
 def _kind(

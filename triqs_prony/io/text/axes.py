@@ -32,8 +32,8 @@ def frequency_grid(curve: Curve, given: Given) -> FrequencyAxis:
     """Exact Matsubara frequencies where the rounded ones lie on a grid; else the frequencies as given."""
     beta, statistic = given.beta, given.statistic
     check_imaginary_axis(curve, given)
-    if statistic == "Fermion" and beta is None and 0 in curve.axis:
-        return FrequencyAxis(curve.axis, statistic, ("the frequencies start at 0, as at zero temperature",))
+    if given.means_zero_temperature(curve.axis):
+        return FrequencyAxis(curve.axis, "Fermion", ("the frequencies start at 0, as at zero temperature",))
     # The coarsest grid decides: any grid is also a part of that of a multiple of its β, even of the other statistic.
     coarsest = matsubara_grid(curve.axis)
     if coarsest and beta and abs(coarsest.beta / beta - 1) > GRID_BETA_TOLERANCE:

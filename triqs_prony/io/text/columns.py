@@ -53,6 +53,10 @@ class Given:
     signed: bool = False
     """The sign of a value says nothing."""
 
+    def means_zero_temperature(self, omega: Array) -> bool:
+        """Whether these are a fermion's frequencies with 0 among them, which no β has."""
+        return self.statistic == "Fermion" and self.beta is None and 0 in omega
+
 
 @dataclass(frozen=True, eq=False)
 class TextData:

@@ -277,9 +277,7 @@ def _against_time(curve: Curve, first: Curve, given: Given) -> str | None:
 
 def _against_frequency(curve: Curve, given: Given, could_be_time: bool) -> str | None:
     omega = curve.axis
-    grid = matsubara_grid(omega)
-    if given.statistic == "Fermion" and given.beta is None and 0 in omega:
-        grid = None
+    grid = None if given.means_zero_temperature(omega) else matsubara_grid(omega)
     statistic = grid.statistic if grid else given.statistic
     if len(curve.parts) == 2:  # with error columns, another layout may have another Im
         check_imaginary_axis(curve, given)

@@ -73,7 +73,7 @@ def list_candidates(misfit: Misfit, max_poles: int | None = None) -> tuple[Candi
     elif few := _few_poles(misfit, grid, basis := Basis.around(grid, misfit), max_poles):
         return few
     else:
-        listing, fit = _processes(Continua.on(misfit, basis))
+        listing, fit = _processes(misfit, basis)
     formulas = formula_candidates(misfit, grid, listing.probes, listing.heights, listing.freedom, max_poles)
     # The other free shapes are left out where they could get no weight.
     if fit and lowest_cost(listing.with_rivals(*formulas).candidates) > fit.least_cost - HOPELESS:
@@ -126,9 +126,9 @@ def _of_either_sign(misfit: Misfit, max_poles: int) -> tuple[Candidates, ...]:
     ).candidates
 
 
-def _processes(models: Continua) -> tuple[Listing, ContinuumFit]:
-    fit = models.fitted()
-    direct, probes = (fit.as_candidates(),), models.basis.subdivided(2)
+def _processes(misfit: Misfit, basis: Basis) -> tuple[Listing, ContinuumFit]:
+    fit = Continua.on(misfit, basis).fitted()
+    direct, probes = (fit.as_candidates(),), basis.subdivided(2)
     return Listing(direct, probes, weighted_mean(direct).heights(probes), fit.freedom), fit
 
 
@@ -155,7 +155,7 @@ def _with_peaks(listing: Listing, smooth: ContinuumFit, misfit: Misfit, max_pole
     grid = fit_compact_grid(rest)
     if grid is None:
         return listing
-    continua = _with_variants(*_processes(Continua.on(rest, Basis.around(grid, rest))), rest, grid).candidates
+    continua = _with_variants(*_processes(rest, Basis.around(grid, rest)), rest, grid).candidates
     under, cost = weighted_mean(continua), min(cost, lowest_cost(continua) + cost_of_peaks(fit))
 
     def draw(which: Array, rng: Generator) -> Draws:
@@ -166,7 +166,7 @@ def _with_peaks(listing: Listing, smooth: ContinuumFit, misfit: Misfit, max_pole
 
 
 def _free_shapes(misfit: Misfit, grid: GridFit) -> Listing:
-    listing, fit = _processes(Continua.on(misfit, Basis.around(grid, misfit)))
+    listing, fit = _processes(misfit, Basis.around(grid, misfit))
     return _with_peaks(_with_variants(listing, fit, misfit, grid), fit, misfit, len(misfit.target))
 
 

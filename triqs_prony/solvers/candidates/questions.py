@@ -43,12 +43,10 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     if signed:  # the trace may vanish, so the strongest channel stands in for it
         whole = replace(whole, data=whole.data @ np.linalg.svd(whole.target, full_matrices=False)[2][:1].T)
     whole = whole.traced().softened(MAX_SIGNAL_TO_NOISE)
-    column = whole.levels(np.zeros(1))
-    free, (length,) = whole.freed(column)
     prior_range = np.abs(data.values - data.values[-1]).max() * np.sqrt(data.values.shape[1])
-    price = float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
     if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range)) < -DECISIVE_LEAD:
         return lead
+    column, free, price = _freed_at_zero(whole, prior_range)
     rivals = [each for each in list_candidates(whole) if not has_static_pole(each.poles, data.omega[1])]
     tied = min(lowest_cost(rivals), float(np.sum(whole.target**2)))
     candidates = list_candidates(free)
@@ -64,6 +62,13 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     return UNSURE_LEAD if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
 
 
+def _freed_at_zero(whole: Misfit, prior_range: float) -> tuple[Array, Misfit, float]:
+    """The column of a static term, the misfit with that left free, and the cost of that freedom."""
+    column = whole.levels(np.zeros(1))
+    free, (length,) = whole.freed(column)
+    return column, free, float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
+
+
 def _extrapolates_to_zero(data: Data) -> bool:
     """Whether the rational interpolants of exact data foretell its n = 0 point, as well as they agree on it."""
     values = trace(data.values)
@@ -73,12 +78,12 @@ def _extrapolates_to_zero(data: Data) -> bool:
 
 def _plain_lead(whole: Misfit, prior_range: float) -> float:
     """The same among the plain continua; infinite if they cannot tell, as where they miss the data."""
-    free, (length,) = whole.freed(whole.levels(np.zeros(1)))
     tied = plain_continua(whole)
     if not tied or exceeds_noise(float(np.sum(weighted_mean(tied).left_over(whole) ** 2)), len(whole.target)):
         return np.inf
+    _, free, price = _freed_at_zero(whole, prior_range)
     untied = min(lowest_cost(plain_continua(free)), float(np.sum(free.target**2)))
-    return lowest_cost(tied) - untied - float(np.log1p((length * prior_range) ** 2)) - STATIC_COST
+    return lowest_cost(tied) - untied - price
 
 
 def has_static_pole(model: PoleModel | None, first_frequency: float) -> bool:
