@@ -55,6 +55,8 @@ def describe(name, is_called, members):
 
 def _member(cls, name):
     """The parameters of a method, or None for an attribute."""
+    if is_dataclass(cls) and name in {field.name for field in fields(cls)}:
+        return None
     member = getattr(_instance(cls), name)
     return parameters_of(member) if inspect.ismethod(member) else None
 
@@ -69,6 +71,8 @@ def _instance(cls):
         "BlockResult": triqs_prony.BlockGf(name_list=["up"], block_list=[gf]),
         "LatticeResult": triqs_prony.Gf(mesh=triqs_prony.MeshProduct(zone, mesh), data=gf.data[None]),
     }
+    if cls.__name__ in ("TightBinding", "LatticeSpectra", "LatticeBand"):
+        return _on_a_chain(gf)[cls.__name__]
     if cls.__name__ not in given:
         return object.__new__(cls)
     if cls.__name__ not in _made:
@@ -76,6 +80,16 @@ def _instance(cls):
         is_band = cls.__name__ == "Uncertainty"
         _made[cls.__name__] = result.uncertainty(np.zeros(1), 0.1, level=0.3, members=2) if is_band else result
     return _made[cls.__name__]
+
+
+def _on_a_chain(sigma):
+    if "TightBinding" not in _made:
+        chain = triqs_prony.TightBinding({(1,): -0.5, (-1,): -0.5})
+        result = triqs_prony.solve(sigma, "molecule", self_energy=True, moments=[0, 1])
+        result.uncertainty(np.zeros(1), 0.1, level=0.3, members=2)
+        spectra = result.on_lattice(chain, n_k=4)
+        _made.update(TightBinding=chain, LatticeSpectra=spectra, LatticeBand=spectra.band)
+    return _made
 
 
 _made = {}

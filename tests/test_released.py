@@ -16,7 +16,7 @@ from triqs_prony import Bins, InputError, load_result
 from triqs_prony.solvers import get_solver
 from triqs_prony.uncertainty import Interval
 
-RELEASES = {name: TESTS / "data" / f"release_{name}" for name in ("0.1.0", "76dc698")}
+RELEASES = {name: TESTS / "data" / f"release_{name}" for name in ("0.1.0", "76dc698", "15a7f79")}
 PYTHON, COMMANDS, NUMBERS = (
     {
         (release, name): entry
@@ -149,6 +149,20 @@ def test_pickled_inputs_problems_and_bands_of_blocks_load():
     assert isinstance(bins, Bins) and isinstance(error, InputError) and list(map(len, meshes)) == [24, 3, 3, 72]
     assert others["block2 gf"]["u", "d"].data.shape == (3,) and "max_poles binds" in others["warnings"][0]
     assert np.allclose(get_solver("molecule")(problem).poles, 1) and others["solution"].poles == 1
+
+
+def test_pickled_lattices_peaks_and_problems_with_moments_load():
+    others = unpickled("15a7f79")
+    spectra, problem = pickle.loads(others["spectra"]), others["problem"]
+    assert spectra.filling() == pytest.approx(others["filling"]) and others["hopping"].n_orbitals == 1
+    assert spectra.band.filling().lower <= others["filling"] <= spectra.band.filling().upper
+    assert [peak.position.value for peak in others["peaks"]] == pytest.approx([-1, 0.5], abs=1e-3)
+    assert np.allclose(get_solver("molecule")(problem).poles, 1) and len(problem.moments.values) == 2
+
+
+@pytest.mark.parametrize(("key", "phrase"), [("spliced", "the first 40 frequencies"), ("outlier", "doubtful (outlier)")])
+def test_a_stored_report_still_says_what_was_trusted(key, phrase):
+    assert phrase in " ".join(str(load_result(RELEASES["15a7f79"] / "results.h5", key)).split())
 
 
 @each_release

@@ -12,7 +12,7 @@ from triqs_prony.version import show_git_hash, show_version, version
 def test_the_version_is_new_and_the_citation_has_it(capsys):
     show_version()
     assert f"triqs_prony version {triqs_prony.__version__}\n" in capsys.readouterr().out
-    assert tuple(map(int, version.split("."))) > (0, 1, 0)
+    assert tuple(map(int, version.split("."))) > (0, 2, 0)
     assert re.search(r"^version: (.*)", (TESTS.parent / "CITATION.cff").read_text(), re.MULTILINE)[1] == version
 
 

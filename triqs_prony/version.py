@@ -3,7 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 version = __version__
 
 # What marks a saved result in an archive, and the layout that doc/saved_format.rst describes.
