@@ -65,8 +65,10 @@ def test_a_level_just_past_the_last_frequency_is_no_constant():
 def test_a_small_offset_does_not_change_the_weight_in_silence():
     values = noisy(TWO_PEAKS(Z), 1e-5)
     assert trusted(OMEGA, values).diagnostics["total_weight"] == pytest.approx(1, abs=0.03)
-    (warning,) = solved(OMEGA, values + 1e-4).warnings
-    assert warning.startswith("the spectrum reaches past the data") and "self_energy=True" in warning
+    result = trusted(OMEGA, values + 1e-4)
+    assert result.diagnostics["total_weight"] == pytest.approx(1, abs=1e-3) and result.constant == 0
+    assert result.diagnostics["constant_artefact"] == pytest.approx(1e-4, rel=0.1)
+    assert "the data holds a constant of" in str(result)
 
 
 @pytest.mark.parametrize("solver", ["molecule", "quasiparticle"])

@@ -160,7 +160,9 @@ def test_pickled_lattices_peaks_and_problems_with_moments_load():
     assert np.allclose(get_solver("molecule")(problem).poles, 1) and len(problem.moments.values) == 2
 
 
-@pytest.mark.parametrize(("key", "phrase"), [("spliced", "the first 40 frequencies"), ("outlier", "doubtful (outlier)")])
+@pytest.mark.parametrize(
+    ("key", "phrase"), [("spliced", "the first 40 frequencies"), ("outlier", "doubtful (outlier)")]
+)
 def test_a_stored_report_still_says_what_was_trusted(key, phrase):
     assert phrase in " ".join(str(load_result(RELEASES["15a7f79"] / "results.h5", key)).split())
 

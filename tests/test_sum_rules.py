@@ -10,8 +10,8 @@ from spectra import gaussians, matsubara, noisy, poles, projectors, semicircles,
 from text_files import read_samples, rows, save
 
 from triqs_prony import BlockGf, ContinuationWarning, Gf, InputError, MeshImTime, load_result, solve, solve_text
+from triqs_prony.audit import weight_against_jump
 from triqs_prony.core.model import PoleModel
-from triqs_prony.diagnostics import check_weight
 from triqs_prony.errors import severity_of
 from triqs_prony.inputs.times import data_on_times
 from triqs_prony.settings import Settings
@@ -168,9 +168,9 @@ def test_the_jump_of_a_matrix_is_its_weight(statistic):
     residues *= 1 if statistic == "Fermion" else np.sign(at)[:, None, None]
     samples = data_on_times(BETA * EVEN, np.tensordot(kernel, residues, 1), BETA, statistic)
     assert_allclose(samples.jump, residues.sum(axis=0), atol=1e-12)
-    assert check_weight(samples, PoleModel.decaying(at, residues), Settings()) == []
+    assert weight_against_jump(samples, PoleModel.decaying(at, residues), Settings()) == []
     residues[0] += [[0, 0.5], [0.5, 0]]  # which leaves the trace alone
-    assert kinds(check_weight(samples, PoleModel.decaying(at, residues), Settings())) == [
+    assert kinds(weight_against_jump(samples, PoleModel.decaying(at, residues), Settings())) == [
         "the weight contradicts the data"
     ]
 
@@ -178,9 +178,9 @@ def test_the_jump_of_a_matrix_is_its_weight(statistic):
 def test_weight_made_up_in_a_gap_is_refused():
     model = PoleModel.decaying([-30, 2], [[[14.0]], [[0.6]]])
     with pytest.raises(InputError, match=r"has 14\.6, where .* shows 0\.28.*check --beta"):
-        check_weight(sampled("hybridization", EVEN[:-3]), model, Settings())
-    assert "max_poles" in check_weight(sampled("hybridization", EVEN), model, Settings())[0]
-    assert "from 0 to β" in check_weight(sampled("insulator", EVEN[:101]), model, Settings())[0]
+        weight_against_jump(sampled("hybridization", EVEN[:-3]), model, Settings())
+    assert "max_poles" in weight_against_jump(sampled("hybridization", EVEN), model, Settings())[0]
+    assert "from 0 to β" in weight_against_jump(sampled("insulator", EVEN[:101]), model, Settings())[0]
 
 
 def test_the_weight_of_a_gf_is_checked_and_its_jump_saved(tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .core.arrays import Array
+from .core.noise import element_sizes
 from .errors import InputError
 
 Window: TypeAlias = Sequence[float] | NDArray[np.floating]
@@ -129,6 +130,11 @@ def checked_error(given: ArrayLike, shape: tuple[int, ...]) -> Array:
     if np.any(size == 0):
         raise InputError("error is zero; give positive standard errors, or leave it out to have it estimated")
     return np.broadcast_to(size, shape[:1]).copy()
+
+
+def given_sizes(given: ArrayLike | None) -> Array | None:
+    """`Noise.sizes` for an error that has passed `checked_error`, if it is given for each element."""
+    return element_sizes(np.abs(np.asarray(given)).astype(float)) if np.ndim(given) == 3 else None  # type: ignore[arg-type]
 
 
 def content_digest(parts: Iterable[Any]) -> bytes:

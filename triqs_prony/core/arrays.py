@@ -84,7 +84,16 @@ def live_directions(data: Array) -> Array:
     """Orthonormal rows that span the channels of data (L, n²): fewer than n² where zeros or symmetry were imposed."""
     _, singular, directions = np.linalg.svd(data, full_matrices=False)
     rank = max(int(np.count_nonzero(singular > TIED_CHANNEL * singular[0])), 1)
-    return directions[:rank] if rank < len(singular) else np.eye(data.shape[1])
+    if rank < len(singular):
+        return directions[:rank]
+    # A large matrix has more channels than points, so that only its zeros and its real elements can be seen.
+    size = round(data.shape[1] ** 0.5)
+    units = np.eye(size**2)
+    rows, columns = np.triu_indices(size, 1)
+    upper, lower = units[rows * size + columns], units[columns * size + rows]
+    parts = np.vstack([units[:: size + 1], (upper + lower) / np.sqrt(2), (upper - lower) / np.sqrt(2)])
+    is_live = np.linalg.norm(data @ parts.T, axis=0) > TIED_CHANNEL * singular[0]
+    return units if is_live.all() or not is_live.any() else parts[is_live]
 
 
 def exceeds_noise(chi2: float, freedom: float) -> bool:

@@ -80,10 +80,10 @@ def causal_chi2(design: Array, target: Array) -> float:
     return _fit(np.zeros(design.shape[1]), design, target).chi2
 
 
-def fit_best_levels(misfit: Misfit) -> GridFit:
+def fit_best_levels(misfit: Misfit, reach: float = np.inf) -> GridFit:
     """The least χ² that any positive spectrum reaches, to about one unit, so that two such fits can be compared."""
     # Steps of several sizes let a pole move on after the grid around it has become fine.
-    for (_, previous), (step, fit) in pairwise(_refined(misfit, np.inf, (-8, -3, -1, 0, 1, 3, 8))):
+    for (_, previous), (step, fit) in pairwise(_refined(misfit, reach, (-8, -3, -1, 0, 1, 3, 8))):
         is_stalled = fit.chi2 > STALLED * previous.chi2 - 1
         if is_stalled and (step < GRID_STEP / 4 or not exceeds_noise(fit.chi2, fit.freedom)):
             break
@@ -98,6 +98,7 @@ def _refined(misfit: Misfit, reach: float, offsets: tuple[int, ...]) -> Iterator
     yield GRID_STEP, (fit := _fit(grid, design, target))
     for step in GRID_STEP / 2.0 ** np.arange(1, REFINEMENTS):
         finer = (unit * np.sinh(np.arcsinh(fit.positions / unit) + step * np.c_[list(offsets)])).ravel()
+        finer = np.clip(finer, -reach, reach)
         points, order = np.unique(np.append(finer, grid), return_index=True)
         columns = np.hstack([misfit.levels(finer), design])[:, order]
         yield step, (fit := _fit(points, columns, target, 1.0 * (order < len(finer))))

@@ -18,8 +18,6 @@ SPANNING_REACH = 50
 EXACT_HEAD = 14
 # Compression may change a prediction by this much, in units of the noise.
 COMPRESSION_ERROR = 0.02
-# Asymmetry within this many standard deviations of χ² is noise.
-SYMMETRY_SIGNIFICANCE = 3.0
 
 
 def spanning_grid(omega: Array, step: float = SPANNING_STEP) -> Array:
@@ -151,7 +149,7 @@ def compress(data: Data, with_constant: bool = False, symmetrize: bool = False, 
 
     χ² = Σ_i 2 |G_i - G(iω_i)|² / σ_i² over values (N, n, n) is the objective of the paper's Eqs. (9) and (14),
     weighted by the noise. It is projected on the r leading left singular vectors of the kernel 1 / (iω - x).
-    With `symmetrize`, the part of the data that breaks ω → -ω is set to zero if it is noise alone.
+    The data's artefacts are left free. With `symmetrize`, the part that breaks its parity is set to zero.
     """
     omega, transform, target = _on_few_nodes(data)
     rows, nodes = transform[:, : len(omega)] - 1j * transform[:, len(omega) :], omega
@@ -160,6 +158,10 @@ def compress(data: Data, with_constant: bool = False, symmetrize: bool = False, 
         far, tail = data.moments.as_measurement()
         rows, nodes = block_diag(rows, tail), np.append(omega, far)
         target = np.vstack([target, to_channels(data.moments.values) / data.moments.errors[:, None]])
+    if powers := [power for power in data.artefacts if power or not with_constant]:
+        terms = (rows[:measured] @ (1j * nodes[:, None]) ** np.array(powers)).real
+        free = np.pad(np.linalg.qr(terms)[0], ((0, len(rows) - measured), (0, 0)))
+        rows, target = rows - free @ (free.T @ rows), target - free @ (free.T @ target)
     z, constant = 1j * nodes, rows.real.sum(axis=1)
     offset = -constant * boson
     constant[:measured] *= not data.is_summary
@@ -180,13 +182,11 @@ def compress(data: Data, with_constant: bool = False, symmetrize: bool = False, 
     basis -= np.outer(constant, to_constant @ basis)  # round-off leaves some constant in the weakest directions
     reduce = np.vstack([basis.T, to_constant])
     reduced = reduce @ target
-    if symmetrize and not data.noise.is_correlated:
+    if symmetrize and data.parity:
         is_real = np.append(np.arange(measured) < len(omega), np.arange(len(rows) - measured) % 2 == 0)
-        # An even density leaves out Im G of a boson and Re G of a fermion. One of either sign may be odd as well.
-        for odd in (is_real != boson, is_real == boson)[: 1 + signed]:
-            part, count = basis[odd].T @ target[odd], np.sum(basis[odd] ** 2) * target.shape[1]
-            if np.sum(part**2) < count + SYMMETRY_SIGNIFICANCE * np.sqrt(2 * count) and not (boson and with_constant):
-                reduced[:-1] -= part
+        # An even density leaves a fermion no Re G and a boson no Im G, and an odd one does the opposite.
+        is_kept = (is_real == boson) == (data.parity > 0)
+        reduced[:-1] = basis[is_kept].T @ target[is_kept]
     return Misfit(z, reduce @ rows, reduce @ offset, reduced, strengths[: basis.shape[1]], data.omega, boson, signed)
 
 

@@ -44,6 +44,10 @@ class PoleModel:
         """A(ω) = i (G - G†) / 2π at ω + iη."""
         return -antihermitian_part(self(np.asarray(omega) + 1j * eta)) / np.pi
 
+    def in_frame(self, frame: Array) -> "PoleModel":
+        """F† G F, for a frame F of shape (n, m)."""
+        return PoleModel(self.poles, dagger(frame) @ self.residues @ frame, dagger(frame) @ self.constant @ frame)
+
     def total_weight(self) -> Array:
         """The integral of A, shape (n, n)."""
         return hermitian_part(self.residues.sum(axis=0))

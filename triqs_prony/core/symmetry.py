@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array, dagger, from_channels, hermitian_part
+from .arrays import SIGNIFICANCE, Array, dagger, from_channels, hermitian_part
 from .data import Data
 from .misfit import EXACT_HEAD, compress
 from .model import PoleModel
@@ -14,6 +14,29 @@ from .noise import CorrelatedNoise
 #
 # On the imaginary axis it leaves a fermion's G no Hermitian part beyond a constant, and a boson's no
 # anti-Hermitian one.
+
+# Data shows a symmetry clearly if it would have revealed a part of this relative size that breaks it.
+CLEAR_SYMMETRY = 0.01
+
+
+def parity_of(data: Data, with_constant: bool, signed: bool) -> int:
+    """1 if the data clearly shows that the density is even, -1 if that a `signed` one is odd, and else 0.
+
+    The part that breaks the symmetry must be noise, and that noise must be small. Large noise allows any symmetry.
+    """
+    if data.noise.is_correlated or (data.statistic == "Boson" and with_constant):
+        return 0
+    data = data.in_frame(data.balancing)
+    whole = compress(data, with_constant).target
+    freedom = whole.size / 2
+    allowed = freedom + SIGNIFICANCE * np.sqrt(freedom)
+    if allowed > CLEAR_SYMMETRY**2 * np.sum(whole**2):
+        return 0
+    for parity in (1, -1) if signed else (1,):
+        kept = compress(replace(data, parity=parity), with_constant, symmetrize=True).target
+        if np.sum((whole - kept) ** 2) < allowed:
+            return parity
+    return 0
 
 
 def symmetric_part(data: Data, with_constant: bool) -> Data:

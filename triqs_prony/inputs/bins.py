@@ -6,24 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arrays import Array, dagger
+from ..core.arrays import SIGNIFICANCE, Array, dagger
 from ..core.data import Spread
 from ..errors import Concern, InputError
 from ..noise.evidence import ROUND_OFF
 from ..validation import checked_numbers
+from .frequencies import SIX_DIGITS
 
 # Fewer bins give no error to better than a quarter.
 LEAST_BINS = 8
 # Neighbouring bins count as correlated from this many standard deviations on.
 CORRELATION_SIGNIFICANCE = 2.0
-# With fewer bins left than this, merging would cost more than correcting for the correlation does.
-LEAST_MERGED_BINS = 16
 # A correlation above this between the merged bins is a drift, or a run shorter than its own memory.
 DRIFT = 0.5
-# The average sign must stand this many of its errors from zero, or a ratio with it has no Gaussian error.
-SIGN_SIGNIFICANCE = 5.0
-# A covariance that was stored with six digits is symmetric and positive to this share of its diagonal.
-STORED_PRECISION = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +54,8 @@ def mean_and_spread(bins: Bins) -> tuple[Array, Spread]:
         mean, deviations = _jackknife(np.add.reduceat(data, starts), np.add.reduceat(sign, starts))
         correlation, error = _correlation(deviations)
         is_correlated = correlation > CORRELATION_SIGNIFICANCE * error
-        if not is_correlated or len(starts) < 2 * LEAST_MERGED_BINS:
+        # With few bins left, merging would cost more than correcting for the correlation does.
+        if not is_correlated or len(starts) // 2 < 2 * LEAST_BINS:
             break
         size *= 2
     # Bins that are longer than the run's memory still share it across their common edge.
@@ -87,7 +83,7 @@ def _checked_bins(bins: Bins) -> tuple[Array, Array]:
     if sign.shape != (len(data),) or np.any(sign.imag != 0):
         raise InputError(f"sign has shape {sign.shape} and type {sign.dtype}; give one real number for each bin")
     mean, error = sign.real.mean(), sign.real.std(ddof=1) / np.sqrt(len(sign))
-    if abs(mean) <= SIGN_SIGNIFICANCE * error:
+    if abs(mean) <= SIGNIFICANCE * error:
         raise InputError(
             f"the average sign is {mean:.2g} ± {error:.2g}, too close to zero to divide by; run for longer"
         )
@@ -113,7 +109,7 @@ def _sign_concerns(data: Array, sign: Array) -> tuple[Concern, ...]:
         f"they grow only {max(slope, 0):.2f} times as fast as it does, and were divided by {sign.mean():.3g}; "
         "each bin must be the mean of the sign times G, so leave out sign if they hold G itself"
     )
-    is_divided = slope + SIGN_SIGNIFICANCE * error < 1 and slope < 1 / 4
+    is_divided = slope + SIGNIFICANCE * error < 1 and slope < 1 / 4
     return (Concern(f"the bins do not follow their sign: {text}", 1 - slope),) * bool(is_divided)
 
 
@@ -146,7 +142,7 @@ def covariance_spread(given: ArrayLike, values: Array, in_frequency: bool) -> Sp
     if covariance.shape not in shapes:
         raise InputError(f"covariance has shape {covariance.shape}; give shape {' or '.join(map(str, shapes))}")
     if not (in_frequency and len(covariance) == count):
-        if np.abs(covariance.imag).max() > STORED_PRECISION * np.abs(covariance).max():
+        if np.abs(covariance.imag).max() > SIX_DIGITS * np.abs(covariance).max():
             raise InputError(f"covariance of shape {covariance.shape} is complex; give that of real numbers")
         covariance = covariance.real
     root = _root(covariance)
@@ -161,16 +157,16 @@ def covariance_spread(given: ArrayLike, values: Array, in_frequency: bool) -> Sp
 def _root(covariance: Array) -> Array:
     """R with R R† = covariance. It may be singular, as exact constraints make it."""
     diagonal = covariance.diagonal().real
-    if diagonal.min() < -STORED_PRECISION * diagonal.max() or not diagonal.max() > 0:
+    if diagonal.min() < -SIX_DIGITS * diagonal.max() or not diagonal.max() > 0:
         raise InputError(
             f"covariance is not positive: its diagonal holds {diagonal.min():.3g}; give the covariance of the mean"
         )
     size = np.sqrt(np.maximum(diagonal, np.finfo(float).eps * diagonal.max()))
     correlation = covariance / np.outer(size, size)
-    if np.abs(correlation - dagger(correlation)).max() > STORED_PRECISION:
+    if np.abs(correlation - dagger(correlation)).max() > SIX_DIGITS:
         raise InputError("covariance is not symmetric; check the order of its entries")
     levels, vectors = np.linalg.eigh(correlation)
-    if levels[0] < -STORED_PRECISION * len(levels):
+    if levels[0] < -SIX_DIGITS * len(levels):
         raise InputError(
             f"covariance is not positive: its correlation matrix has the eigenvalue {levels[0]:.3g}; "
             "store it with more digits, or give the bins"

@@ -11,23 +11,20 @@ import numpy as np
 from scipy.special import comb
 
 from ..core.arrays import SIGNIFICANCE, Array, hermitian_part, trace
-from ..core.data import Data, Statistic
+from ..core.data import Statistic
 from ..errors import Concern, InputError
+from .frequencies import SIX_DIGITS, STEP_TOLERANCE
 
 # Differences of this order leave little of a smooth function, and the fewest points allowed still have two.
 NOISE_ORDER = 6
-# Files that keep five digits give a sum of both ends to this share.
-PRINTED_PRECISION = 2e-5
 # A slope is taken over a change of this many standard errors, which fixes it to a few percent.
 SLOPE_CHANGE = 20.0
-# Rounded times give a step to this share.
-STEP_TOLERANCE = 0.1
 # The weight for each orbital of a Green's function, and of its sum over spins.
 USUAL_WEIGHTS = np.array([1.0, 2.0])
 # Curvature makes G rise across a gap by up to this share more than its slope says.
 RISE_ERROR = 0.5
-# An estimate of the weight that is vaguer than this confirms nothing.
-VAGUEST_WEIGHT = 0.05
+# Tails that the data barely sees, such as a Lorentzian's, move a weight by up to this share.
+WEIGHT_TOLERANCE = 0.05
 # Below this share of its largest value G has decayed. A metal's G(β/2) stays above it up to βW of some thousands.
 DECAYED = 1e-3
 # Data that ends before β/2 may still be falling toward that level, from at most this share.
@@ -65,20 +62,6 @@ class End:
 
 
 @dataclass(frozen=True, eq=False)
-class Coverage:
-    """The fields that `Data` keeps of the ends."""
-
-    jump: Array
-    jump_tolerance: float
-    time_gap: float | None
-    doubts: tuple[Concern, ...]
-
-    def attached_to(self, data: Data) -> Data:
-        ends = replace(data, jump=self.jump, jump_tolerance=self.jump_tolerance, time_gap=self.time_gap)
-        return replace(ends, doubts=data.doubts + self.doubts)
-
-
-@dataclass(frozen=True, eq=False)
 class Profile:
     """|tr G| over its largest value, which is all that the checks of the times look at."""
 
@@ -100,7 +83,7 @@ class Profile:
         size = mean * (np.sign(mean.sum()) / unit)
         stated = 0.0 if error is None else float(np.median(error)) / unit
         first, last = _end(t, size, stated), _end(1 - t[::-1], size[::-1], stated)
-        noise = SIGNIFICANCE * 2 * max(_scatter(size), stated) + PRINTED_PRECISION  # end bins have half the counts
+        noise = SIGNIFICANCE * 2 * max(_scatter(size), stated) + 2 * SIX_DIGITS  # end bins have half the counts
         return cls(t, size, first, last, noise, unit, 1 if statistic == "Fermion" else -1)
 
     @property
@@ -117,7 +100,7 @@ class Profile:
     @property
     def has_whole_weight(self) -> bool:
         """Whether G, carried on across the gaps, has a usual weight: then nothing else hides in them."""
-        slack = self.noise + min(RISE_ERROR * self.rise, VAGUEST_WEIGHT / self.unit)
+        slack = self.noise + min(RISE_ERROR * self.rise, WEIGHT_TOLERANCE / self.unit)
         return self.is_usual_weight(abs(self.first.limit + self.side * self.last.limit), slack)
 
     def is_usual_weight(self, weight: float, slack: float) -> bool:
@@ -144,8 +127,13 @@ class Profile:
         return not end.has_decayed and (end.gap > WIDEST_GAP or hides_levels)
 
 
-def checked_coverage(t: Array, values: Array, error: Array | None, beta: float, statistic: Statistic) -> Coverage:
-    """For ascending times and values (L, n, n). `InputError` if the times contradict β or leave the spectrum open."""
+def checked_coverage(
+    t: Array, values: Array, error: Array | None, beta: float, statistic: Statistic
+) -> tuple[Array, float, float | None, tuple[Concern, ...]]:
+    """The `jump`, `jump_tolerance` and `time_gap` of `Data`, and any warning, for ascending times and values (L, n, n).
+
+    `InputError` if the times contradict β or leave the spectrum open.
+    """
     values = hermitian_part(values)
     profile = Profile.of(t, values, error, statistic)
     _refuse_wrong_beta(profile, beta)
@@ -161,7 +149,7 @@ def checked_coverage(t: Array, values: Array, error: Array | None, beta: float, 
         doubts = (Concern(text, sum(end.gap for end in open_ends)),)
     jump = -(values[0] + profile.side * values[-1])
     time_gap = max((end.gap for end in open_ends if not end.has_decayed), default=None)
-    return Coverage(jump, _jump_tolerance(values, profile), time_gap, doubts)
+    return jump, _jump_tolerance(values, profile), time_gap, doubts
 
 
 def gap_at_half(t: Array, values: Array, beta: float) -> tuple[Concern, ...]:

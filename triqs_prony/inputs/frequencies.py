@@ -9,15 +9,14 @@ from ..core.arrays import Array, dagger, trace
 from ..core.data import Data, Spread, Statistic
 from ..core.noise import Noise
 from ..errors import InputError
-from ..noise.spread import frequency_errors
-from ..validation import checked_error, checked_numbers
+from ..noise.evidence import ROUND_OFF
+from ..noise.spread import noise_of_spread
+from ..validation import checked_error, checked_numbers, given_sizes
 
-# Frequencies this close, relatively, are the same one. Files often keep only six digits.
-MIRROR_TOLERANCE = 1e-5
-REPEAT_TOLERANCE = 1e-12
+# Files often keep only six digits, so numbers this close, relatively, are the same one.
+SIX_DIGITS = 1e-5
 # Im G has one sign on a half axis when this share of it does, and it is more than round-off.
 SAME_SIGN_SHARE = 0.99
-SAME_FREQUENCY = 1e-12
 
 
 def data_on_frequencies(
@@ -50,7 +49,9 @@ def data_on_frequencies(
         return upper, difference
 
     values, difference = folded(values)
-    noise = Noise(np.zeros(len(omega))) if sigma is None else Noise(sigma[order], is_given=True)
+    noise = Noise(np.zeros(len(omega)))
+    if sigma is not None:
+        noise = Noise(sigma, is_given=True, sizes=given_sizes(error)).at(order)
     data = Data(omega, values, noise, kind, spread=spread and replace(spread, deviations=folded(spread.deviations)[0]))
     if len(first):
         mismatch, sigma = np.zeros(len(omega)), noise.error
@@ -63,7 +64,7 @@ def data_on_frequencies(
     if kind == "Fermion" and omega[0] == 0 and len(omega) > 1:  # that point is on the real axis, where G may jump
         data = data.at(np.arange(1, len(data.omega)))
     if data.spread is not None and data.spread.kind != "copies":
-        return replace(data, noise=Noise(frequency_errors(data.spread), is_given=True))
+        return replace(data, noise=noise_of_spread(data.spread))
     return data
 
 
@@ -94,7 +95,7 @@ def _checked_frequencies(given: ArrayLike) -> Array:
         raise InputError("omega is complex; give the real frequencies ω_n, not iω_n (use omega.imag)")
     omega = omega.real.astype(float)
     ordered = np.sort(omega)
-    repeated = np.diff(ordered) <= REPEAT_TOLERANCE * np.abs(ordered[1:])
+    repeated = np.diff(ordered) <= ROUND_OFF * np.abs(ordered[1:])
     if repeated.any():
         raise InputError(f"the frequency {ordered[1:][repeated][0]:g} is repeated; give each frequency once")
     return omega
@@ -114,7 +115,7 @@ def _checked_values(given: ArrayLike, omega: Array) -> Array:
 def refuse_real_axis(omega: Array, traced: Array, signs: tuple[int, ...] = (1, -1)) -> None:
     """On the imaginary axis Im G changes sign with ω. On the real axis it keeps one of the `signs`."""
     sides = [traced.imag[omega < 0], traced.imag[omega > 0]]
-    if min(map(len, sides)) < 2 or np.abs(traced.imag).max() <= SAME_FREQUENCY * np.abs(traced).max():
+    if min(map(len, sides)) < 2 or np.abs(traced.imag).max() <= ROUND_OFF * np.abs(traced).max():
         return
     if any(all(sign * side.sum() > SAME_SIGN_SHARE * np.abs(side).sum() for side in sides) for sign in signs):
         raise InputError(
@@ -126,7 +127,7 @@ def refuse_real_axis(omega: Array, traced: Array, signs: tuple[int, ...] = (1, -
 def _mirror_pairs(magnitude: Array, negative: Array) -> Array:
     """The index of the first of each two neighbours that are one frequency with both signs."""
     gaps = np.diff(magnitude)
-    close = (gaps <= MIRROR_TOLERANCE * magnitude[1:]) & (negative[1:] != negative[:-1])
+    close = (gaps <= SIX_DIGITS * magnitude[1:]) & (negative[1:] != negative[:-1])
     # On a long mesh the next frequency is close too: the partner is the nearer one.
     around = np.concatenate([[np.inf], gaps, [np.inf]])
     return np.flatnonzero(close & (2 * gaps < np.minimum(around[:-2], around[2:])))
@@ -143,8 +144,8 @@ _ROUND_TOLERANCE = 1e-6
 _MAX_LOWEST_MULTIPLE = 9
 # So many frequencies must be sharp enough to miss the grid before they count as being on it.
 _MIN_WITNESSES = 3
-# Times further than this fraction of a step from an even grid were meant to be uneven.
-_MAX_SHIFT = 0.1
+# Times further than this share of a step from an even grid were meant to be uneven. Closer ones were rounded.
+STEP_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +212,7 @@ def evenly_spaced(tau: Array) -> Array | None:
     """Ascending times without their rounding, if they are evenly spaced."""
     exact = np.linspace(tau[0], tau[-1], len(tau))
     slack = rounding(tau)
-    slack = np.minimum(slack + np.linspace(0, slack[-1], len(tau)), _MAX_SHIFT * (exact[1] - exact[0]))
+    slack = np.minimum(slack + np.linspace(0, slack[-1], len(tau)), STEP_TOLERANCE * (exact[1] - exact[0]))
     return exact if np.all(np.abs(tau - exact) <= slack) else None
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, dagger, hermitian_part
-from ..core.data import Data, Moments, Spread
+from ..core.data import Data, Moments, Origin, Spread
 from ..errors import Concern, InputError
 from ..validation import check_input_shape, checked_error, content_digest
+from .coverage import NOISE_ORDER
 from .frequencies import data_on_frequencies, partners
 from .legendre import data_from_legendre
 from .meshes import (
@@ -101,8 +102,7 @@ def to_data(
 EQUAL_BLOCKS = 1e-11
 # Functions are also one if they differ by less than this share of their noise, and their errors by this share.
 EQUAL_IN_NOISE = 0.01
-# On an even mesh, differences of this order hold noise alone. They are averaged over stretches of so many points.
-WHITENING_ORDER = 8
+# On an even mesh, high differences hold noise alone. They are averaged over stretches of so many points.
 NOISE_STRETCH = 24
 # The moments of a short Monte Carlo run differ between equivalent blocks by a few percent.
 MOMENT_SPREAD = 0.1
@@ -124,11 +124,25 @@ class Item:
     """How the input was read, if another reading could be the reason for a refusal."""
     is_gap_function: bool = False
 
+    @property
+    def origin(self) -> Origin:
+        basis, spread = basis_of(self.mesh), self.spread
+        origin = Origin(basis, len(self.data) if basis else None, gap_function=self.is_gap_function or None)
+        if spread is None:
+            return origin
+        count = spread.deviations.shape[1]
+        if spread.from_bins:
+            return replace(origin, n_bins=count, bins_merged=spread.merged)
+        return (
+            replace(origin, n_equivalent=count) if spread.kind == "copies" else replace(origin, covariance_given=True)
+        )
+
     def to_data(self) -> Data:
         if self.data.ndim == 3 and self.data.shape[1] == self.data.shape[2]:
             check_input_shape(len(self.data), self.data.shape[1:])
         data = to_data(self.mesh, self.data, self.error, self.spread)
-        data = replace(data, doubts=data.doubts + self.doubts, assumed_beta=self.assumed_beta)
+        doubts = (self.spread.doubts if self.spread else ()) + data.doubts + self.doubts
+        data = replace(data, doubts=doubts, assumed_beta=self.assumed_beta)
         if self.moments is None:
             return data
         return replace(data, moments=Moments(hermitian_part(as_matrices(self.moments).astype(complex))))
@@ -177,12 +191,12 @@ def representatives(items: Sequence[Item | Data]) -> list[int]:
 
 def _tolerance_of(item: Item) -> float:
     """Its round-off, or a share of the least noise that it states or shows."""
-    noise, count = 0.0, (len(item.data) - WHITENING_ORDER) // NOISE_STRETCH
+    noise, count = 0.0, (len(item.data) - NOISE_ORDER) // NOISE_STRETCH
     if item.spread is not None:
         noise = float(np.linalg.norm(item.spread.deviations, axis=1).max(axis=(1, 2)).min())
     elif isinstance(item.mesh, (MeshImFreq, MeshImTime)) and count > 1:
-        differences = np.diff(item.data, WHITENING_ORDER, axis=0)[: count * NOISE_STRETCH].reshape(count, -1)
-        gain = np.sqrt(comb(2 * WHITENING_ORDER, WHITENING_ORDER))
+        differences = np.diff(item.data, NOISE_ORDER, axis=0)[: count * NOISE_STRETCH].reshape(count, -1)
+        gain = np.sqrt(comb(2 * NOISE_ORDER, NOISE_ORDER))
         noise = float(np.median(np.abs(differences), axis=1).min() / gain)
     return max(EQUAL_BLOCKS * float(np.abs(item.data).max(initial=0)), EQUAL_IN_NOISE * noise)
 
@@ -214,7 +228,7 @@ def mean_of(items: Sequence[Item]) -> Item:
     deviations = np.stack([as_matrices(each - mean) for each in data], axis=1) / np.sqrt(count * (count - 1))
     error = None
     if all(item.error is not None for item in items):
-        error = np.sqrt(sum(np.abs(_on_points(item.error, mean)) ** 2 for item in items)) / count
+        error = np.sqrt(sum(np.abs(_on_values(item.error, mean)) ** 2 for item in items)) / count
     moments = mean_moments([item.moments for item in items])
     doubts = tuple(dict.fromkeys(doubt for item in items for doubt in item.doubts))
     doubts += _differing_moments([item.moments for item in items], moments)
@@ -240,9 +254,10 @@ def _differing_moments(given: Sequence[Array | None], mean: Array | None) -> tup
     return (Concern(f"the equivalent blocks differ: {text}", share),) * bool(share > MOMENT_SPREAD)
 
 
-def _on_points(error: Any, data: Array) -> Array:
-    error = np.asarray(error)
-    return error if error.ndim < 2 else checked_error(error, data.shape)
+def _on_values(error: Any, data: Array) -> Array:
+    """The error in the shape of the data, so that errors of different shapes can be added."""
+    typical = checked_error(error, data.shape)
+    return np.asarray(error) if np.ndim(error) == 3 else np.broadcast_to(typical, data.shape[::-1]).T
 
 
 def with_partner(item: Item) -> tuple[Item, Item] | None:
@@ -266,7 +281,7 @@ def with_partner(item: Item) -> tuple[Item, Item] | None:
         own, partner = spread.deviations[upper], spread.deviations[lower]
         spread = replace(spread, deviations=own if spread.kind == "covariance" else matrix(own, partner))
     if np.ndim(error):
-        error = _on_points(error, data)[upper]
+        error = checked_error(error, data.shape)[upper]
     moments = None if item.moments is None else matrix(as_matrices(item.moments), as_matrices(item.moments))
     whole = Item(mesh, matrix(data[upper], data[lower]), error, spread, moments, item.doubts)
     return whole, Item(mesh, (data[upper] - dagger(data[lower])) / 2j)

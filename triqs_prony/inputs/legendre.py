@@ -4,22 +4,28 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import ArrayLike
+from scipy.linalg import null_space
 
-from ..core.arrays import Array, trace
-from ..core.data import Data, Spread, Statistic
+from ..core.arrays import Array, hermitian_part, to_channels, trace
+from ..core.data import LEAST_POINTS, Data, Spread, Statistic
+from ..core.noise import FAR_BEYOND, WRONG_FACTOR
 from ..errors import InputError
-from ..noise.evidence import ROUND_OFF
-from ..noise.points import find_noise, with_stated_error
+from ..noise.closest import closest_causal
+from ..noise.evidence import ROUND_OFF, RidgeFit
+from ..noise.points import NOISE_POWERS, find_noise, with_stated_error
+from ..validation import given_sizes
 from .measurement import (
-    LEAST_POINTS,
     Design,
     Measurement,
     checked_data,
     data_with_known_noise,
+    estimated_sizes,
     frequency_basis,
     legendre_kernel,
     measured_data,
+    whitened_data,
     zero_data,
 )
 
@@ -27,14 +33,6 @@ from .measurement import (
 MOST_ORDERS = 512
 # No spectrum makes its coefficients fall by this factor at once, past the first few.
 CLIFF = 1e4
-# Noise is flat in the order when it is white in τ, and grows when it sits at the ends.
-ORDER_POWERS = (0.0, 0.5, 1.0)
-# The number of orders from which a level of noise is read.
-STRETCH = 8
-# Noise does not fall by this factor with the order, unless a filter made it.
-DAMPED = 4.0
-# Coefficients above this share of the largest are not taken for noise, whatever their signs.
-LOUDEST_NOISE = 0.1
 
 
 def data_from_legendre(
@@ -50,22 +48,71 @@ def data_from_legendre(
         raise InputError(
             f"too few points: only the first {count} Legendre orders are not zero; keep at least {LEAST_POINTS}"
         )
+    design, used = _design(count, statistic), coefficients[:count] / beta
     spread = spread and replace(spread, deviations=spread.deviations[:count] / beta)
-    measurement = Measurement.of(coefficients[:count] / beta, None if sigma is None else sigma[:count] / beta, spread)
-    design = _design(count, statistic)
-
-    def described(data: Data, errors: Array) -> Data:
-        return replace(data, point_error=float(np.median(errors)) * measurement.unit * beta, n_orders=count)
-
+    sizes = estimated_sizes(design, used, np.ones(count)) if error is None else given_sizes(error)
+    measurement = Measurement.of(used, None if sigma is None else sigma[:count] / beta, spread, sizes)
     if measurement.has_known_noise:
         assert measurement.error is not None
-        return described(data_with_known_noise(design, measurement.data, measurement, beta), measurement.error)
-    shapes = [(2.0 * np.arange(count) + 1) ** power for power in ORDER_POWERS]
-    stated = None if measurement.error is None else np.maximum(measurement.error, ROUND_OFF)
-    shapes += [] if stated is None else [stated]
-    fit = find_noise(design.rows, design.prior, measurement.data, shapes, ROUND_OFF)
-    fit, doubts = with_stated_error(fit, design.rows, design.prior, measurement.data, stated)
-    return described(measured_data(design, measurement.data, fit, measurement, beta, doubts), fit.noise.pointwise())
+        data, is_used, factor = data_with_known_noise(design, measurement.data, measurement, beta)
+        errors, artefacts = factor * measurement.error, np.zeros((count, 0))
+    else:
+        # Noise is flat in the order when it is white in τ, and grows when it sits at the ends.
+        shapes = [(2.0 * np.arange(count) + 1) ** power for power in NOISE_POWERS]
+        stated = None if measurement.error is None else np.maximum(measurement.error, ROUND_OFF)
+        shapes += [] if stated is None else [stated]
+        fit = find_noise(design.rows, design.prior, measurement.data, shapes, ROUND_OFF)
+        fit, doubts = with_stated_error(fit, design.rows, design.prior, measurement.data, stated)
+        data, artefacts = _without_end_errors(design, fit, measurement, beta, doubts)
+        errors, is_used = fit.noise.pointwise(), np.ones(count, bool)
+
+    # The audit also sees the orders that were left out.
+    given = coefficients[:MOST_ORDERS]
+    rest = (0, len(given) - count)
+    points = measurement.points(_design(len(given), statistic), measurement.data, errors, beta, beta)
+    points = replace(
+        points,
+        values=to_channels(hermitian_part(given)),
+        error=np.pad(points.error, rest, mode="edge"),
+        is_used=np.pad(is_used, rest),
+        is_end=np.zeros(len(given), bool),
+        artefacts=np.pad(artefacts, (rest, (0, 0))),
+    )
+    return replace(data, points=points, point_error=float(np.median(points.error[:count])), n_orders=count)
+
+
+def _without_end_errors(
+    design: Design, fit: RidgeFit, measurement: Measurement, beta: float, doubts: tuple[str, ...]
+) -> tuple[Data, Array]:
+    """The data with as few smooth errors left free as a causal function needs, and their shapes (L, K).
+
+    A quadrature over τ errs at the ends of the interval. By the Euler-Maclaurin formula, that adds a polynomial in
+    l (l + 1) to G_l / √(2l + 1), one for the even orders and one for the odd.
+    """
+    orders = np.arange(len(measurement.data))
+    growth = 2 * orders * (orders + 1) / (orders[-1] * (orders[-1] + 1)) - 1
+    readings = [(measured_data(design, measurement.data, fit, measurement, beta, doubts), np.zeros((len(orders), 0)))]
+    excesses = [_causal_excess(readings[0][0])]
+    # An error of degree 0 alone is that of a wrong end point. The terms may take half of the orders.
+    for degree in range(min(LEAST_POINTS, len(orders) // 4)):
+        if not excesses[-1]:
+            break
+        powers = np.sqrt(2 * orders + 1)[:, None] * chebvander(growth, degree)
+        shapes = np.hstack([powers * (orders % 2 == parity)[:, None] for parity in (0, 1)])
+        matrix = null_space(fit.noise.whiten(shapes).T).T @ fit.noise.whiten(np.eye(len(orders)))
+        data = whitened_data(design, measurement.data, matrix, fit.noise.size, measurement, beta, doubts)
+        readings.append((data, shapes))
+        excesses.append(_causal_excess(data))
+    is_good_enough = np.array(excesses) <= FAR_BEYOND**2 * min(excesses)
+    return readings[int(np.argmax(is_good_enough))]
+
+
+def _causal_excess(data: Data) -> float:
+    """That of the closest causal function, in the sign convention that the first value shows."""
+    first = trace(data.values[0])
+    is_flipped = (first.real if data.statistic == "Boson" else first.imag) > 0
+    data = (data.mapped(np.negative) if is_flipped else data).without_zero_frequency()
+    return closest_causal(data.in_frame(data.balancing), signed=False).excess
 
 
 def orders_before_cliff(coefficients: Array) -> int:
@@ -91,11 +138,12 @@ def _orders_before_damping(coefficients: Array) -> int:
     reduced = series / np.sqrt(2 * np.arange(len(series)) + 1) * np.sign(series[0])
     bound = reduced[np.arange(len(series) - 1) // 2 * 2]
     broken = np.flatnonzero(np.abs(reduced[1:]) > bound) + 1
-    if not len(broken) or broken[0] + 2 * STRETCH > len(series):
+    if not len(broken) or broken[0] + 2 * LEAST_POINTS > len(series):
         return len(series)
-    end = int(broken[0]) + STRETCH
-    level, last = (np.sqrt(np.mean(part**2)) for part in (series[end - STRETCH : end], series[-STRETCH:]))
-    return end if DAMPED * last < level < LOUDEST_NOISE * np.abs(series).max() else len(series)
+    end = int(broken[0]) + LEAST_POINTS
+    level, last = (np.sqrt(np.mean(part**2)) for part in (series[end - LEAST_POINTS : end], series[-LEAST_POINTS:]))
+    is_noise = FAR_BEYOND * level < np.abs(series).max()
+    return end if is_noise and level > WRONG_FACTOR * last else len(series)
 
 
 @lru_cache(maxsize=4)

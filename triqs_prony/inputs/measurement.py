@@ -9,12 +9,30 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lstsq
 from scipy.special import ive
 
-from ..core.arrays import Array, antihermitian_part, hermitian_part, join_channels, stack_parts, to_channels
-from ..core.data import Data, Spread, Statistic
-from ..core.noise import BasisNoise, Noise
+from ..core.arrays import (
+    SIGNIFICANCE,
+    Array,
+    antihermitian_part,
+    hermitian_part,
+    join_channels,
+    stack_parts,
+    to_channels,
+)
+from ..core.causal import PRECISION
+from ..core.data import LEAST_POINTS, Data, Points, Spread, Statistic
+from ..core.noise import BasisNoise, Noise, element_sizes
 from ..errors import Concern, InputError
-from ..noise.evidence import ROUND_OFF, Covariance, Prior, RidgeFit, ridge_fit
-from ..noise.spread import leading_directions, point_errors, pooled, smooth_excess, whitening
+from ..noise.estimate import OUTLIER_CHI2
+from ..noise.evidence import ROUND_OFF, Covariance, Prior, RidgeFit, loudness, ridge_fit
+from ..noise.spread import (
+    SLOW_NOISE,
+    leading_directions,
+    point_errors,
+    pooled,
+    sizes_of_spread,
+    smooth_excess,
+    whitening,
+)
 from ..validation import checked_error, checked_numbers
 
 # What one real pole looks like in τ, in Legendre orders and in frequency, and the map between them.
@@ -124,15 +142,9 @@ def frequency_basis(cutoff: float, statistic: Statistic) -> FrequencyBasis:
 
 # The measurement.
 
-LEAST_POINTS = 8
-# The weight that a fit may add where the data does not see it, as a share of the largest G(τ), or in standard errors.
+# The weight that a fit may add where the data does not see it, as a share of the largest G(τ).
 UNSEEN_WEIGHT = 0.005
-UNSEEN_ERRORS = 5.0
-# The part of the data that no spectrum gives is reported above this many standard errors and this share.
-SKEW_ERRORS = 5.0
-SKEW_SHARE = 1e-6
-# A point is a stray beyond this many of its errors. More than this share of the points are no strays, but the noise.
-STRAY_ERRORS = 8.0
+# More than this share of the points are no strays, but the noise.
 MOST_STRAYS = 0.1
 
 
@@ -180,21 +192,28 @@ class Measurement:
     unit: float
     spread: Spread | None = None
     """With its deviations as channels too, shape (L, K, c)."""
+    sizes: Array | None = None
+    """The `Noise.sizes`, shape (1, n, n). Each channel has been divided by its own, so that all are equally noisy."""
 
     @classmethod
-    def of(cls, values: Array, error: Array | None, spread: Spread | None = None) -> "Measurement":
-        channels, skew = to_channels(hermitian_part(values)), to_channels(antihermitian_part(values))
+    def of(cls, values: Array, error: Array | None, spread: Spread | None, sizes: Array | None) -> "Measurement":
+        """From values (L, n, n), and the `sizes` of any error that was given for each element."""
+        if spread is not None and spread.kind != "copies":
+            sizes = sizes_of_spread(spread.deviations)
+        sizes = None if sizes is None else element_sizes(np.median(sizes, axis=0, keepdims=True))
+        own = 1 if sizes is None else sizes
+        channels, skew = to_channels(hermitian_part(values / own)), to_channels(antihermitian_part(values / own))
         unit = float(np.abs(channels).max()) or 1.0
         in_use = np.abs(channels).max(axis=0) > ROUND_OFF * unit
         if not in_use.any() and skew.any():
             raise InputError("the data is anti-Hermitian, which no G(τ) is; check that it was not multiplied by i")
         error = None if error is None else error / unit
         if spread is not None:
-            deviations = to_channels(hermitian_part(spread.deviations)) / unit
+            deviations = to_channels(hermitian_part(spread.deviations / own)) / unit
             deviations = deviations[..., in_use] if spread.kind == "copies" else pooled(deviations)
             spread = replace(spread, deviations=deviations)
             error = error if spread.kind == "copies" else point_errors(deviations, spread.from_bins)
-        return cls(channels[:, in_use] / unit, error, skew / unit, in_use, unit, spread)
+        return cls(channels[:, in_use] / unit, error, skew / unit, in_use, unit, spread, sizes)
 
     @property
     def has_known_noise(self) -> bool:
@@ -209,14 +228,47 @@ class Measurement:
         return replace(self, spread=replace(self.spread, deviations=deviations))
 
     def all_channels(self, channels: Array) -> Array:
+        """Those of the whole matrix, each at its own size again."""
         full = np.zeros((*channels.shape[:-1], len(self.in_use)))
         full[..., self.in_use] = channels
-        return full
+        return full if self.sizes is None else full * self.sizes.ravel()
 
     def trace_of(self, channels: Array) -> Array:
-        """tr G / √n, which has the noise of one channel."""
+        """The sum of the diagonal channels over √n, which has the noise of one."""
         n = round(len(self.in_use) ** 0.5)
-        return self.all_channels(channels)[:, :: n + 1].sum(axis=1) / np.sqrt(n)
+        return channels @ np.eye(n).ravel()[self.in_use] / np.sqrt(n)
+
+    def points(self, design: Design, data: Array, error: Array, beta: float, unit: float = 1.0) -> Points:
+        """The `data` of a `design` and its `error`, for the audit. The user's numbers are `unit` times G(τ)."""
+        values, everywhere = self.all_channels(data) * self.unit * unit, np.ones(len(data), bool)
+        return Points(
+            omega=design.basis.frequencies / beta,
+            transfer=design.transfer * unit / beta,
+            values=values,
+            error=error * self.unit * unit,
+            is_used=everywhere,
+            is_end=~everywhere,
+            artefacts=np.zeros((len(data), 0)),
+        )
+
+
+def estimated_sizes(design: Design, values: Array, shape: Array) -> Array | None:
+    """The `Noise.sizes` that values (L, n, n) show, if their noise varies from point to point as `shape`."""
+    channels, size = to_channels(hermitian_part(values)), values.shape[1]
+    diagonal = channels[:, :: size + 1].T
+    peaks = np.abs(diagonal).max(axis=1)
+    is_live = peaks > ROUND_OFF * np.abs(channels).max()
+    if size == 1 or not is_live.any():
+        return None
+    own = np.zeros(size)
+    for orbital in np.flatnonzero(is_live):
+        fit = ridge_fit(
+            design.rows, design.prior, diagonal[orbital, :, None], Covariance(shape), ROUND_OFF * peaks[orbital]
+        )
+        own[orbital] = fit.noise.size[0]
+    own[~is_live] = own.max()
+    louder = loudness(design.rows, design.prior, channels, Covariance(shape), own)
+    return element_sizes((np.sqrt(np.outer(own, own)) * louder)[None])
 
 
 def checked_data(given: ArrayLike, error: ArrayLike | None, count: int, points: str) -> tuple[Array, Array | None]:
@@ -243,34 +295,53 @@ def zero_data(basis: FrequencyBasis, beta: float, size: int) -> Data:
     return Data(basis.frequencies / beta, zeros, Noise(np.zeros(len(zeros))), basis.statistic)
 
 
-def data_with_known_noise(design: Design, data: Array, measurement: Measurement, beta: float) -> Data:
-    """For bins or a covariance. The deviations of the `measurement` belong to the points of `data`."""
+def data_with_known_noise(
+    design: Design, data: Array, measurement: Measurement, beta: float
+) -> tuple[Data, Array, float]:
+    """For bins or a covariance, whose deviations in the `measurement` belong to the points of `data`.
+
+    Also returns which of the points were used, and the factor by which their noise was raised.
+    """
     assert measurement.spread is not None
-    kept, strays = _without_strays(
-        design, data, point_errors(measurement.spread.deviations, measurement.spread.from_bins)
-    )
-    design, data, deviations = design[kept], data[kept], measurement.spread.deviations[kept]
-    from_bins, rows = measurement.spread.from_bins, design.rows[:, ::2]
+    deviations, from_bins = measurement.spread.deviations, measurement.spread.from_bins
+    is_used, strays = _without_strays(design, data, point_errors(deviations, from_bins))
+    design, data, deviations = design[is_used], data[is_used], deviations[is_used]
     size = np.maximum(point_errors(deviations, from_bins), ROUND_OFF)
-    matrix, factor, doubts = whitening(rows, data, deviations, size, from_bins)
+    matrix, factor, doubts = whitening(design.rows[:, ::2], data, deviations, size, from_bins)
+    plain = replace(measurement, spread=None)
+    return whitened_data(design, data, matrix / factor, size, plain, beta, doubts + strays), is_used, factor
+
+
+def whitened_data(
+    design: Design,
+    data: Array,
+    matrix: Array,
+    size: Array,
+    measurement: Measurement,
+    beta: float,
+    doubts: tuple[str, ...],
+) -> Data:
+    """Data from the combinations `matrix` (r, L) of points with errors `size`, in which the noise is white."""
     typical = float(np.sqrt(np.mean(size**2)))
     design, data = design.combined(typical * matrix), typical * matrix @ data
-    fit = ridge_fit(design.rows, design.prior, data, Covariance(np.full(len(data), factor * typical)), rescale=False)
-    return measured_data(design, data, fit, replace(measurement, spread=None), beta, doubts + strays)
+    measurement = measurement.with_deviations(lambda each: typical * matrix @ each)
+    fit = ridge_fit(design.rows, design.prior, data, Covariance(np.full(len(data), typical)), rescale=False)
+    return measured_data(design, data, fit, measurement, beta, doubts)
 
 
 def _without_strays(design: Design, data: Array, size: Array) -> tuple[Array, tuple[Concern, ...]]:
     """Leave out the few points that all bins have wrong alike, such as an empty one. Their spread cannot show that."""
-    kept, size = np.arange(len(data)), np.maximum(size, ROUND_OFF)
-    while len(kept) > max(LEAST_POINTS, (1 - MOST_STRAYS) * len(data)):
-        fit = ridge_fit(design.rows[kept], design.prior, data[kept], Covariance(size[kept]), rescale=False)
-        misses = np.sqrt(np.mean(fit.noise.whiten(data[kept] - fit.predict(design.rows[kept])) ** 2, axis=1))
-        if misses.max() < STRAY_ERRORS * max(np.median(misses), 1):
+    is_used, size = np.ones(len(data), bool), np.maximum(size, ROUND_OFF)
+    while is_used.sum() > max(LEAST_POINTS, (1 - MOST_STRAYS) * len(data)):
+        rows, kept = design.rows[is_used], data[is_used]
+        fit = ridge_fit(rows, design.prior, kept, Covariance(size[is_used]), rescale=False)
+        misses = np.mean(fit.noise.whiten(kept - fit.predict(rows)) ** 2, axis=1)
+        if misses.max() < OUTLIER_CHI2 * max(np.median(misses), 1):
             break
-        kept = np.delete(kept, np.argmax(misses))
-    count = len(data) - len(kept)
+        is_used[np.flatnonzero(is_used)[np.argmax(misses)]] = False
+    count = int(np.count_nonzero(~is_used))
     text = f"{count} of the points contradict all others beyond their spread; the fit ignores them, but check the run"
-    return kept, (Concern(f"outlier: {text}", count),) * bool(count)
+    return is_used, (Concern(f"outlier: {text}", count),) * bool(count)
 
 
 def measured_data(
@@ -295,7 +366,9 @@ def measured_data(
     tie, tied = _far_tie(basis, kernel, fit)
     target = np.vstack([directions @ fit.noise.whiten(data), tied])
     transform, is_given = np.vstack([directions @ transfer, tie]) / unit, measurement.error is not None
-    noise = BasisNoise(error, is_given, transform=transform, target=measurement.all_channels(target))
+    noise = BasisNoise(
+        error, is_given, sizes=measurement.sizes, transform=transform, target=measurement.all_channels(target)
+    )
     doubts += _skew_warnings(measurement, float(np.sqrt(np.mean(fit.noise.pointwise() ** 2))))
     return Data(basis.frequencies / beta, values, noise, basis.statistic, doubts=doubts)
 
@@ -306,14 +379,14 @@ def _far_tie(basis: FrequencyBasis, kernel: Array, fit: RidgeFit) -> tuple[Array
     The data may be blind to poles at huge energies. Without these a fit could put any weight there.
     """
     last = [len(basis.frequencies) - 1, -1]
-    slack = np.maximum(UNSEEN_WEIGHT / basis.frequencies[-1], UNSEEN_ERRORS * fit.deviation(kernel[last]))[:, None]
+    slack = np.maximum(UNSEEN_WEIGHT / basis.frequencies[-1], SIGNIFICANCE * fit.deviation(kernel[last]))[:, None]
     return np.eye(len(kernel))[last] / slack, fit.predict(kernel[last]) / slack
 
 
 def _skew_warnings(measurement: Measurement, noise: float) -> tuple[str, ...]:
     skew = float(np.linalg.norm(measurement.skew))
     share = skew / float(np.linalg.norm(measurement.data))
-    if share < SKEW_SHARE or skew < SKEW_ERRORS * noise * np.sqrt(measurement.data.size):
+    if share < PRECISION or skew < SLOW_NOISE * noise * np.sqrt(measurement.data.size):
         return ()
     return (
         f"not Hermitian: the data has an anti-Hermitian part of {share:.2g} times its size, beyond its noise; "

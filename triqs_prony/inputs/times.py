@@ -16,22 +16,22 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 from scipy.special import exprel
 
-from ..core.arrays import Array, from_channels
+from ..core.arrays import SIGNIFICANCE, Array, from_channels
 from ..core.causal import causal_chi2
-from ..core.data import Data, Spread, Statistic
+from ..core.data import LEAST_POINTS, Data, Spread, Statistic
 from ..errors import InputError
 from ..noise.evidence import ROUND_OFF, Covariance, RidgeFit, ridge_fit
-from ..noise.points import DECISIVE, QUIETEST, find_noise, with_stated_error
-from ..validation import checked_numbers
-from .coverage import checked_coverage, gap_at_half
-from .frequencies import checked_statistic
+from ..noise.points import DECISIVE, NOISE_POWERS, QUIETEST, find_noise, with_stated_error
+from ..validation import checked_numbers, given_sizes
+from .coverage import USUAL_WEIGHTS, checked_coverage, gap_at_half
+from .frequencies import SIX_DIGITS, STEP_TOLERANCE, checked_statistic
 from .legendre import data_from_legendre, orders_before_cliff
 from .measurement import (
-    LEAST_POINTS,
     Design,
     Measurement,
     checked_data,
     data_with_known_noise,
+    estimated_sizes,
     frequency_basis,
     measured_data,
     time_kernel,
@@ -45,8 +45,6 @@ DECAY_LENGTHS = 40.0
 # Neighbours are averaged over this share of their distance from the nearer end. G changes so little
 # there that nothing is lost, and a million points become two thousand.
 GROUP_WIDTH = 0.01
-# Times within this share of a step from an even grid are one that was written with few digits.
-EVEN_TOLERANCE = 0.1
 # Least squares on L even points is stable up to a few √L Legendre orders.
 ORDERS_PER_ROOT = 4.0
 MOST_POLYNOMIAL_ORDERS = 140
@@ -58,7 +56,7 @@ class TimeGrid:
 
     def __init__(self, t: Array, statistic: Statistic) -> None:
         even = np.linspace(0, 1, len(t))
-        self.is_even = bool(np.abs(t - even).max() < EVEN_TOLERANCE * even[1])
+        self.is_even = bool(np.abs(t - even).max() < STEP_TOLERANCE * even[1])
         self.t = even if self.is_even else t
         self.distance = np.minimum(self.t, 1 - self.t)
         self.reach = DECAY_LENGTHS / self.distance[self.distance > 0].min()
@@ -122,10 +120,6 @@ def _shared_grid(times: bytes, statistic: Statistic) -> TimeGrid:
 
 # From G(τ) to the data.
 
-# A time this close to 0 or β, relatively, is that end: files often keep only six digits.
-END_TOLERANCE = 5e-6
-# On a graded grid, noise that came from a fit or from frequencies grows as these powers of 1/spacing.
-SPACING_POWERS = (0.5, 1.0)
 # Up to this many points, a local estimate is too coarse to follow noise that scales with |G|.
 SHORT_GRID = 300
 
@@ -155,13 +149,19 @@ def data_on_times(
     if not matrices.any():
         return zero_data(grid.basis, beta, matrices.shape[1])
     matrices, sigma = matrices[source], None if sigma is None else sigma[source]
-    measurement = Measurement.of(matrices, sigma, spread and replace(spread, deviations=spread.deviations[source]))
+    spread = spread and replace(spread, deviations=spread.deviations[source])
+    if error is None:
+        means = grid.grouped(matrices.reshape(len(t), -1)).reshape(-1, *matrices.shape[1:])
+        sizes = estimated_sizes(grid.points[~grid.is_end], means[~grid.is_end], grid.sizes[~grid.is_end] ** -0.5)
+    else:
+        sizes = given_sizes(error)
+    measurement = Measurement.of(matrices, sigma, spread, sizes)
     sigma = None if measurement.error is None else measurement.error * measurement.unit
-    coverage = checked_coverage(grid.t, matrices, sigma, beta, kind)
+    jump, tolerance, gap, gaps = checked_coverage(grid.t, matrices, sigma, beta, kind)
     data = _data_on(grid, measurement.with_deviations(grid.grouped), beta, max(ROUND_OFF, accuracy))
     if len(t) > given_count and not measurement.has_known_noise:  # a mirror image is no new measurement
         data = replace(data, noise=data.noise.scaled(np.sqrt(len(t) / given_count)))
-    return coverage.attached_to(replace(data, doubts=data.doubts + doubts))
+    return replace(data, jump=jump, jump_tolerance=tolerance, time_gap=gap, doubts=data.doubts + doubts + gaps)
 
 
 def _data_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: float) -> Data:
@@ -184,13 +184,22 @@ def _data_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: float
         fit = find_noise(design.rows, design.prior, data[plain], shapes, floor, grid.t[grid.starts][plain])
         fit, doubts = with_stated_error(fit, design.rows, design.prior, data[plain], stated)
     point_error = float(np.median(fit.noise.pointwise() * np.sqrt(grid.sizes[plain]))) * measurement.unit
+
+    noise, is_used = fit.noise, plain
     if grid.is_even:
-        design, reading, noise = with_ends(grid, data, measurement.trace_of(data), fit, given)
-        data, measurement = reading(data), measurement.with_deviations(reading)
-        fit = ridge_fit(design.rows, design.prior, data, noise, rescale=False)
+        design, factors, noise, is_used = _reading_of_ends(grid, data, measurement, fit, given)
+        data = data * factors
+        measurement = measurement.with_deviations(lambda each: (each * factors)[is_used])
+    points = measurement.points(design, data, noise.pointwise(), beta)
     if measurement.has_known_noise:
-        return replace(data_with_known_noise(design, data, measurement, beta), point_error=point_error)
-    return replace(measured_data(design, data, fit, measurement, beta, doubts), point_error=point_error)
+        found, is_kept, factor = data_with_known_noise(design[is_used], data[is_used], measurement, beta)
+        is_used = np.isin(np.arange(len(data)), np.flatnonzero(is_used)[is_kept])
+        points = replace(points, error=factor * points.error)
+    else:
+        design, data = design[is_used], data[is_used]
+        fit = ridge_fit(design.rows, design.prior, data, noise.at(is_used), rescale=False) if grid.is_even else fit
+        found = measured_data(design, data, fit, measurement, beta, doubts)
+    return replace(found, points=replace(points, is_used=is_used, is_end=grid.is_end), point_error=point_error)
 
 
 def _data_from_series(grid: TimeGrid, series: Array, measurement: Measurement, beta: float) -> Data:
@@ -218,7 +227,7 @@ def _checked_times(given: ArrayLike, beta: float) -> Array:
     if tau.ndim != 1 or not len(tau) or np.any(tau.imag != 0):
         raise InputError(f"tau has shape {tau.shape} and type {tau.dtype}; give a one-dimensional array of real times")
     t = tau.real.astype(float) / float(beta)
-    if t.min() < -END_TOLERANCE or t.max() > 1 + END_TOLERANCE:
+    if t.min() < -SIX_DIGITS or t.max() > 1 + SIX_DIGITS:
         raise InputError(
             f"tau runs from {tau.real.min():g} to {tau.real.max():g}, outside 0 to beta = {beta:g}; "
             "check beta, and give the times in [0, beta] only"
@@ -226,7 +235,7 @@ def _checked_times(given: ArrayLike, beta: float) -> Array:
     t = np.clip(t, 0, 1)
     if len(t) > 1:
         before_last, last = np.sort(t)[-2:]
-        if 1 - last < min(END_TOLERANCE, (last - before_last) / 100):  # a graded grid's last node is no end
+        if 1 - last < min(SIX_DIGITS, (last - before_last) / 100):  # a graded grid's last node is no end
             t[t == last] = 1
     repeated = np.diff(np.sort(t)) == 0
     if repeated.any():
@@ -244,10 +253,12 @@ def _truncated_series(grid: TimeGrid, data: Array) -> Array | None:
 def _noise_shapes(grid: TimeGrid, traced: Array) -> list[Array]:
     shapes = [np.ones(len(traced))]
     if not grid.is_even:
-        shapes += [np.gradient(grid.t)[grid.starts] ** -power for power in SPACING_POWERS]
+        shapes += [
+            np.gradient(grid.t)[grid.starts] ** -power for power in NOISE_POWERS[1:]
+        ]  # from a fit or a transform
     if len(traced) <= SHORT_GRID and np.all(traced * traced[0] > 0):
         size = np.maximum(np.abs(traced), QUIETEST * np.abs(traced).max())
-        shapes += [np.sqrt(size), size]  # from counting, and from rounding to a few digits
+        shapes += [size**power for power in NOISE_POWERS[1:]]  # from counting, and from rounding to a few digits
     return [shape / np.sqrt(grid.sizes) for shape in shapes]
 
 
@@ -257,58 +268,74 @@ def _noise_shapes(grid: TimeGrid, traced: Array) -> list[Array]:
 # with half the weight. Only they tell values from bins: inside, a bin merely rescales each pole.
 
 ENDS = [0, -1]
-# An end this many standard errors from what the other points imply is not believed.
-OUTLIER = 4.0
-# An even grid resolves the spectrum when its step times the bandwidth is below this.
-RESOLVED = 1.0
 # Positive weights on the fixed grid of poles fit data of size 1 to this.
 GRID_ERROR = 5e-4
 
 
-def with_ends(
-    grid: TimeGrid, data: Array, traced: Array, inner: RidgeFit, given: Array | None
-) -> tuple[Design, Callable[[Array], Array], Covariance]:
-    """The reading of the ends that the inner points predict best.
-
-    Returns the design of all points to believe, the map from data (L, k) to those points, and their noise.
-    """
-    beside = inner.noise.pointwise()[ENDS]
-    smooth, times = inner.noise.smooth, grid.t[grid.starts]
+def _noise_with_ends(grid: TimeGrid, inner: Covariance, given: Array | None) -> Covariance:
+    """The noise of the `inner` points, with each end as noisy as it was `given` or as its neighbour shows."""
+    beside, smooth = inner.pointwise()[ENDS], inner.smooth
     size = beside * np.sqrt(2 if smooth is None else 1)  # a histogram's ends have half the counts
     size = size if given is None else np.maximum(given[ENDS], beside)
-    noise = Covariance(
-        np.concatenate([size[:1], inner.noise.size, size[1:]]),
-        None if inner.noise.memory is None else np.pad(inner.noise.memory, 1),
-        smooth and replace(smooth, times=times),
+    return Covariance(
+        np.concatenate([size[:1], inner.size, size[1:]]),
+        None if inner.memory is None else np.pad(inner.memory, 1),
+        smooth and replace(smooth, times=grid.t[grid.starts]),
     )
+
+
+def _reading_of_ends(
+    grid: TimeGrid, data: Array, measurement: Measurement, inner: RidgeFit, given: Array | None
+) -> tuple[Design, Array, Covariance, Array]:
+    """The reading of the ends that the `inner` points predict best.
+
+    Returns the design of all points, the factors (L, 1) that bring the data to it, their noise, and which to believe.
+    """
+    noise = _noise_with_ends(grid, inner.noise, given)
     half_step = np.abs(grid.points.poles) * grid.t[1] / 2
     as_bins = grid.bins.rows[ENDS] * np.exp(-half_step) / exprel(-2 * half_step)
     designs, end_rows = [grid.points, grid.bins, grid.bins], [grid.points.rows[ENDS], as_bins, as_bins]
     factors = [np.where(grid.is_end, factor, 1.0) for factor in (1, 1, 2)]
     ends = [data[ENDS] * factor[0] for factor in factors]
-
+    errors = [np.hypot(inner.deviation(rows), noise.size[ENDS]) for rows in end_rows]
     misses = [
-        np.sqrt(((end - inner.predict(rows)) ** 2).mean(axis=1)) / np.hypot(inner.deviation(rows), size)
-        for end, rows in zip(ends, end_rows, strict=True)
+        _miss_in_errors((end - inner.predict(rows)) / error[:, None], measurement)
+        for end, rows, error in zip(ends, end_rows, errors, strict=True)
     ]
     # χ², softened so that one broken end does not decide. Values are the usual reading.
-    costs = OUTLIER**2 * np.log1p(np.square(misses) / OUTLIER**2).sum(axis=1) + [0, DECISIVE, DECISIVE]
-    coarse = inner.bandwidth * grid.t[1] > RESOLVED
-    if coarse:
+    costs = SIGNIFICANCE**2 * np.log1p(np.square(misses) / SIGNIFICANCE**2).sum(axis=1) + [0, DECISIVE, DECISIVE]
+    is_coarse = inner.bandwidth * grid.t[1] > 1
+    if is_coarse:
         # The prediction is then vague, but an end that is too small is ruled out by causality.
-        misfits = np.array(
-            [_causal_misfit(design, traced * factor, noise) for design, factor in zip(designs, factors, strict=True)]
-        )
-        costs[misfits > 2 * misfits.min() + OUTLIER**2] = np.inf
+        traced = measurement.trace_of(data)
+        misfits = np.array([_causal_misfit(each, traced * f, noise) for each, f in zip(designs, factors, strict=True)])
+        costs[misfits > 2 * misfits.min() + SIGNIFICANCE**2] = np.inf
     choice = int(np.argmin(costs))
 
-    keep = np.ones(len(data), bool)
-    keep[ENDS] = misses[choice] < OUTLIER
-    if coarse:  # a larger end is the weight of poles that have decayed by the next point
-        keep[ENDS] |= np.linalg.norm(ends[choice], axis=1) > np.linalg.norm(inner.predict(end_rows[choice]), axis=1)
-    memory = None if noise.memory is None else noise.memory[keep]
-    noise = Covariance(noise.size[keep], memory, smooth and replace(smooth, times=times[keep]))
-    return designs[choice][keep], lambda values: (values * factors[choice][:, None])[keep], noise
+    # A larger end is either wrong, or the weight of poles that have decayed by the next point.
+    predicted, is_fermion = inner.predict(end_rows[choice]), grid.basis.statistic == "Fermion"
+    is_larger = np.linalg.norm(ends[choice], axis=1) > np.linalg.norm(predicted, axis=1)
+    is_whole_without = is_fermion and _has_usual_weight(predicted, inner.deviation(end_rows[choice]), measurement)
+    is_whole_with = is_fermion and _has_usual_weight(ends[choice], noise.size[ENDS], measurement)
+    is_weight = is_coarse if is_whole_with == is_whole_without else is_whole_with
+    # An end that is no weight has an error of its own, which is at least its miss.
+    size, is_used = noise.size.copy(), np.ones(len(data), bool)
+    size[ENDS] *= np.where(is_larger & is_weight, 1, np.clip(misses[choice], 1, SIGNIFICANCE))
+    is_used[ENDS] = (misses[choice] < SIGNIFICANCE) | (is_larger & is_weight)
+    return designs[choice], factors[choice][:, None], replace(noise, size=size), is_used
+
+
+def _miss_in_errors(channels: Array, measurement: Measurement) -> Array:
+    """The largest eigenvalue of each whitened miss, less what noise adds to that of a matrix."""
+    matrices = from_channels(replace(measurement, sizes=None).all_channels(channels))
+    return np.maximum(np.linalg.norm(matrices, 2, axis=(1, 2)) - 2 * (np.sqrt(matrices.shape[1]) - 1), 0)
+
+
+def _has_usual_weight(ends: Array, errors: Array, measurement: Measurement) -> bool:
+    """Whether -G(0) - G(β) is that of a Green's function, for ends (2, channels) with these errors (2,)."""
+    weight = -from_channels(measurement.all_channels(ends.sum(axis=0))) * measurement.unit
+    miss = np.abs(np.linalg.eigvalsh(weight)[:, None] - USUAL_WEIGHTS).max(axis=0).min()
+    return bool(miss < SIGNIFICANCE * np.linalg.norm(errors) * measurement.unit * np.sqrt(len(weight)))
 
 
 def _causal_misfit(design: Design, traced: Array, noise: Covariance) -> float:

@@ -7,17 +7,18 @@ change, whatever the attributes are called. A key whose value is None is left ou
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from operator import attrgetter
 from typing import Any
 from urllib.parse import quote, unquote
 
 import numpy as np
 
-from ..core.data import Data, Moments
+from ..audit import Audit
+from ..core.data import Data, Moments, Origin
 from ..core.model import PoleModel
 from ..core.noise import noise_from
-from ..errors import Concern, Failure, InputError, severity_of
+from ..errors import STATIC_OR_DRUDE, Concern, Failure, InputError, kind_of, severity_of
 from ..inputs.containers import Source
 from ..inputs.meshes import MeshReFreq
 from ..results.fitted import Diagnostics, Fitted, IndexPairs, Uncertainty
@@ -38,13 +39,15 @@ K_MESH = _named_alike("units", "dims", "orbital_positions", "orbital_names")
 MODEL = _named_alike("poles", "residues", "constant")
 SAMPLES = _named_alike(
     "omega", "values", "statistic", "asymmetry", "mismatch", "jump", "jump_tolerance", "time_gap", "assumed_beta",
-    "n_nodes", "point_error", "n_orders",
+    "n_nodes", "point_error", "n_orders", "parity",
 )  # fmt: skip
-NOISE = {"error": "error", "error_given": "is_given"}
+NOISE = {"error": "error", "error_given": "is_given"} | _named_alike("sizes", "is_exact", "scatter", "n_trusted")
+ORIGIN_KEYS = _named_alike(*(field.name for field in fields(Origin)))
+AUDIT_KEYS = _named_alike(*(field.name for field in fields(Audit)))
 WHITENED = _named_alike("transform", "target", "in_frequency")
 MOMENTS = _named_alike("values", "errors", "energy")
 UNCERTAINTY = _named_alike("omega", "eta", "level", "lower", "upper", "seed", "n_drawn", "gaussian", "causal")
-DECLARED = _named_alike("assumption", "has_posterior")
+DECLARED = _named_alike("assumption", "has_posterior", "has_unit_weight", "has_free_zero", "is_static_open")
 # Earlier releases stored no such group, and only their own two solvers declared anything.
 ASSUMED_BY_NAME: dict[str, Assumption] = {"molecule": "levels", "quasiparticle": "smooth"}
 
@@ -125,6 +128,7 @@ def single_tree(one: Fitted) -> dict[str, Any]:
     tree |= {"index_pairs": True} if isinstance(one.part, IndexPairs) else {}
     tree["diagnostics"] = {_escaped(name): _scalar(value) for name, value in one.diagnostics.items()}
     tree["warnings"], tree["declared"] = list(map(str, one.doubts)), keys_of(DECLARED, one)
+    tree["origin"], tree["audit"] = keys_of(ORIGIN_KEYS, one.origin), keys_of(AUDIT_KEYS, one.audit)
     if any(map(severity_of, one.doubts)):
         tree["severities"] = np.array([severity_of(doubt) for doubt in one.doubts])
     if (band := one.band) is not None:
@@ -135,6 +139,8 @@ def single_tree(one: Fitted) -> dict[str, Any]:
 
 def _data_tree(data: Data) -> dict[str, Any]:
     tree = keys_of(SAMPLES, data) | keys_of(NOISE, data.noise)
+    indices = {"outliers": data.noise.outliers, "artefacts": data.artefacts}
+    tree |= {key: np.array(value) for key, value in indices.items() if value}
     tree["doubts"] = tuple(map(str, data.doubts))  # HDFArchive takes no subclass of str
     tree |= {"whitened": keys_of(WHITENED, data.noise)} if data.noise.is_correlated else {}
     return tree | ({"moments": keys_of(MOMENTS, data.moments)} if data.moments else {})
@@ -145,9 +151,12 @@ def _read_data(tree: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> Data:
     _check_finite(tree, "omega", "values", "error")
     known = attributes_of(NOISE, tree) | attributes_of(WHITENED, tree.get("whitened", {}))
     _check_finite({"noise_inflation": 1, **diagnostics}, "noise_inflation")
-    noise = noise_from(inflation=float(diagnostics.get("noise_inflation", 1)), **known)
+    known |= {"inflation": float(diagnostics.get("noise_inflation", 1)), "excess": diagnostics.get("noise_excess", 1.0)}
+    outliers, artefacts = (tuple(map(int, tree.get(key, ()))) for key in ("outliers", "artefacts"))
+    noise = noise_from(outliers=outliers, **known)
     moments = Moments(**attributes_of(MOMENTS, tree["moments"])) if "moments" in tree else None
-    return Data(noise=noise, moments=moments, doubts=tuple(tree.get("doubts", ())), **attributes_of(SAMPLES, tree))
+    doubts = tuple(tree.get("doubts", ()))
+    return Data(noise=noise, moments=moments, doubts=doubts, artefacts=artefacts, **attributes_of(SAMPLES, tree))
 
 
 def read_fitted(tree: Mapping[str, Any], settings: Settings) -> Fitted:
@@ -177,8 +186,16 @@ def _fitted(
     by_name = {"assumption": assumption, "has_posterior": assumption == "smooth" and settings.refine}
     sign = int(diagnostics.get("sign", 1)) if data.statistic == "Boson" else 1
     _check_finite(tree, "static")
-    declared = attributes_of(DECLARED, tree.get("declared", by_name))
-    return Fitted(model, data, settings, tree["static"], diagnostics, doubts, sign, **declared)
+    # Earlier releases kept these facts in the diagnostics and the warnings alone.
+    is_static_open = any(kind_of(doubt) == STATIC_OR_DRUDE for doubt in doubts)
+    declared: dict[str, Any] = {"has_unit_weight": "unit_weight" in diagnostics, "is_static_open": is_static_open}
+    declared["has_free_zero"] = bool(np.any(tree["static"]))
+    declared |= attributes_of(DECLARED, tree.get("declared", by_name))
+    origin = Origin(**attributes_of(ORIGIN_KEYS, tree.get("origin", diagnostics)))
+    audit = Audit(**attributes_of(AUDIT_KEYS, tree.get("audit", diagnostics)))
+    return Fitted(
+        model, data, settings, tree["static"], diagnostics, doubts, sign, origin=origin, audit=audit, **declared
+    )
 
 
 def read_band(tree: Mapping[str, Any], result: Fitted) -> Uncertainty | None:

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular, svd
 
-from ..core.arrays import Array
+from ..core.arrays import VARIANCE_MARGIN, Array
 from ..core.least_squares import Ridge
 
 # Relative to the largest value: what the map from frequencies is good for.
@@ -22,7 +22,7 @@ ROUND_OFF = 1e-13
 # Bandwidths βW to try. The evidence is flat on this scale.
 FIRST_BANDWIDTH = 8.0
 BANDWIDTH_RATIO = 2.5
-# Wider priors are not tried once the log evidence has fallen this far.
+# Wider priors are not tried once the log evidence has fallen this far, and what they could add is noise.
 EVIDENCE_FALL = 8.0
 # Log evidences this close are not told apart.
 INDIFFERENCE = 1.0
@@ -74,6 +74,11 @@ class Covariance:
         for i in range(1, len(variance)):
             variance[i] += self.memory[i] ** 2 * variance[i - 1]
         return np.sqrt(variance)
+
+    def at(self, is_kept: Array) -> "Covariance":
+        """Without some points, which must not be remembered by later ones."""
+        smooth = self.smooth and replace(self.smooth, times=self.smooth.times[is_kept])
+        return Covariance(self.size[is_kept], None if self.memory is None else self.memory[is_kept], smooth)
 
     def resized(self, pointwise: Array) -> "Covariance":
         """The same correlation, with this standard deviation at each point."""
@@ -144,10 +149,10 @@ def ridge_fit(
     white = shape.whiten(data)
     least = floor / float(np.median(shape.size)) if rescale else None
     fits: list[RidgeFit] = []
+    beyond_all = float(((white - frame @ (frame.T @ white)) ** 2).mean(axis=1).sum())
+    least_variance = max(beyond_all / max(len(white) - frame.shape[1], 1), (least or 0) ** 2)
     bandwidth, count = FIRST_BANDWIDTH, 0
-    while count < len(prior.columns) and (
-        not fits or fits[-1].evidence >= max(f.evidence for f in fits) - EVIDENCE_FALL
-    ):
+    while count < len(prior.columns):
         count = int(np.count_nonzero(prior.energies <= bandwidth))
         part = frame[:, :count]
         ridge = Ridge(svd(triangle[:count, :count], lapack_driver="gesvd", check_finite=False))
@@ -171,8 +176,21 @@ def ridge_fit(
                 modes=left * np.sqrt(signal),
             )
         )
+        # Levels far out, beyond a gap, show only after the evidence has fallen. Until then they pass for noise.
+        has_fallen = fits[-1].evidence < max(fit.evidence for fit in fits) - EVIDENCE_FALL
+        if has_fallen and (least is None or scale**2 < VARIANCE_MARGIN * least_variance):
+            break
         bandwidth *= BANDWIDTH_RATIO
     return max(fits, key=lambda fit: fit.evidence)
+
+
+def loudness(rows: Array, prior: Prior, data: Array, shape: Covariance, orbitals: Array) -> Array:
+    """How much noisier each element (n, n) of data (L, n²) is than the noise of its two `orbitals` (n,) implies."""
+    balanced = data / np.sqrt(np.outer(orbitals, orbitals)).ravel()
+    fit = ridge_fit(rows, prior, balanced, shape, ROUND_OFF * float(np.abs(balanced).max()))
+    power = np.mean(fit.noise.whiten(balanced - fit.predict(rows)) ** 2, axis=0).reshape(len(orbitals), -1)
+    louder = np.sqrt(power / (power.diagonal().max() or 1.0))
+    return np.ones_like(louder) if fit.at_floor else np.maximum(louder, np.eye(len(orbitals)))
 
 
 def _most_probable(

@@ -7,11 +7,13 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..core.arrays import Array
 from ..errors import Concern
-from .evidence import Covariance, Prior, RidgeFit, SmoothCorrelation, ridge_fit
+from .evidence import INDIFFERENCE, Covariance, Prior, RidgeFit, SmoothCorrelation, ridge_fit
 from .spread import error_to_use
 
 # The gain in log evidence that decides for the less usual of two readings.
 DECISIVE = 4.0
+# Noise that depends on the spacing of a grid, on the order or on the size of G does so as one of these powers.
+NOISE_POWERS = (0.0, 0.5, 1.0)
 # Local averages are Gaussians this many residuals wide, which gives a size to about 10%.
 WINDOW = 12.0
 # Monte Carlo noise varies less than this over τ. A quieter stretch is more likely empty than precise.
@@ -24,8 +26,6 @@ MOST_MEMORY = 0.99
 # Determinant QMC has noise that is smooth over such shares of β, with such a small part that is not.
 SMOOTH_LENGTHS = (0.025, 0.04, 0.06, 0.09, 0.13)
 WHITE_SHARES = (0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
-# A smaller white share is tried while the log evidence falls by less than this.
-LEAST_GAIN = 0.5
 # Its grids are short. On longer ones the residuals show a correlation themselves.
 MOST_SMOOTH_POINTS = 600
 
@@ -81,7 +81,7 @@ def _with_smooth_noise(
         for white in WHITE_SHARES:
             shape = Covariance(fit.noise.size, smooth=SmoothCorrelation(times, length, white))
             trial = ridge_fit(rows, prior, data, shape, floor or 0.0, rescale=floor is not None)
-            if trial.evidence < peak - LEAST_GAIN:
+            if trial.evidence < peak - INDIFFERENCE:
                 break
             peak, best = max(peak, trial.evidence), max(best, trial, key=lambda each: each.evidence)
     return best

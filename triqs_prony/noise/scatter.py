@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..core.arrays import Array, live_directions, split_channels, stack_parts, trace
-from ..core.data import Data
+from ..core.arrays import SIGNIFICANCE, VARIANCE_MARGIN, Array, live_directions, split_channels, stack_parts, trace
 from ..core.misfit import spanning_grid
-from .evidence import Covariance, Prior, RidgeFit, ridge_fit
+from ..core.noise import WRONG_FACTOR, element_sizes
+from .evidence import Covariance, Prior, RidgeFit, loudness, ridge_fit
 
 # Exact data is taken to be this accurate, relative to its largest value. Round-off in the fits is not far below.
 NOISE_FLOOR = 2e-13
@@ -21,9 +21,8 @@ EXACT = 1e-9
 MAX_TRUST = 3e7
 # Long meshes are thinned to this many points, which fixes the noise to 3%.
 SCATTER_POINTS = 320
-# Each round weights the fit by the last profile; it has settled when no σ moves by more than this factor.
+# Each round weights the fit by the last profile, until that has settled.
 SCATTER_ROUNDS = 6
-SETTLED = 1.5
 # With fewer residual degrees of freedom than this, the noise cannot be seen.
 MIN_FREEDOM = 3.0
 # Symmetrized data has no noise in one part. Honest parts never differ in variance by this much.
@@ -34,14 +33,12 @@ OTHER_PENALTY = 11.0
 # Powers of 1 + (ω/c)² in the variance: CT-INT's decay is -3 to -1, and Dyson's equation gives Σ's 2.
 POWERS = (-3, -2, -1, 1, 2)
 CORNERS = 12
+# A point shows its noise if the fit leaves it this share of the freedom that it leaves any.
 SEEN_SHARE = 0.4
-EXTRAPOLATION = 3.0
 # Flat noise, with noise proportional to |G| on top: where the two are equal, relative to the largest |G|.
 CROSSOVERS = np.array([0.03, 0.1, 0.3])
-# Local corrections use bins with at least this many degrees of freedom ...
+# Local corrections use bins with at least this many degrees of freedom.
 BIN_FREEDOM = 16
-# ... and only where a bin's log-variance is off by more than this many standard deviations.
-BIN_SIGNIFICANCE = 3.0
 
 
 def noise_floor(values: Array) -> float:
@@ -54,11 +51,6 @@ def is_exact(scatter: Array, values: Array) -> bool:
     return bool(
         scatter[: SCATTER_POINTS // 10].min() < EXACT * np.abs(values - values[-1]).max() + 2 * noise_floor(values)
     )
-
-
-def was_computed(data: Data, scatter: Array) -> bool:
-    """The same for data in any basis. The errors of a smooth estimate fall with the frequency, and tell nothing."""
-    return data.signal_to_noise > 1 / EXACT if data.is_summary else is_exact(scatter, data.values)
 
 
 def dyson_shape(omega: Array, values: Array) -> Array:
@@ -93,12 +85,28 @@ def estimate_scatter(omega: Array, values: Array, self_energy: bool = False) -> 
         moving = np.sqrt(np.sum((real - real[-1]) ** 2 + imaginary**2, axis=1) / values.shape[1]) + floor
         dynamic = np.interp(omega, omega[used], moving) if self_energy else None
         previous, sigma = sigma, _size_of(data - predicted, freedom, used, omega, values, dynamic)
-        if np.max(sigma / previous) < SETTLED * np.min(sigma / previous):
+        if np.max(sigma / previous) < VARIANCE_MARGIN * np.min(sigma / previous):
             break
     least = (
         EXACT * np.abs(values - values[-1]).max() / 2 if is_exact(sigma, values) else np.linalg.norm(values) / MAX_TRUST
     )
     return np.maximum(sigma, min(sigma.max(), least))
+
+
+def estimate_sizes(omega: Array, values: Array, self_energy: bool) -> Array | None:
+    """The `Noise.sizes` of a matrix, from the scatter of each orbital and the residual that each coupling leaves."""
+    used, diagonal = _thinned(omega), np.einsum("kii->ik", values)
+    is_live = np.abs(diagonal[:, used]).max(axis=1) > noise_floor(values)
+    if len(diagonal) == 1 or not is_live.any():
+        return None
+    own = np.zeros(diagonal.shape)
+    own[is_live] = [estimate_scatter(omega, each[:, None, None], self_energy) for each in diagonal[is_live]]
+    own[~is_live] = own.max(axis=0)
+    typical = np.exp(np.mean(np.log(own), axis=0))
+    rows, poles = _unit_columns(omega[used].tobytes())
+    shape = Covariance(np.tile(typical[used], 2))
+    louder = loudness(rows, Prior.on(poles), split_channels(values[used]), shape, np.median(own / typical, axis=1))
+    return element_sizes(np.sqrt(np.einsum("ik,jk->kij", own, own)) * louder)
 
 
 def scatter_of_differences(omega: Array, values: Array, channels: Array, self_energy: bool) -> Array:
@@ -148,7 +156,7 @@ def _variance_profile(
     x, relative = omega[used] / omega[-1], (size[used] / size.max()) ** 2
     # No bend far below the points that show their noise: it would trust the first ones more on no evidence.
     first_seen = x[np.argmax(freedom >= SEEN_SHARE * freedom.max())]
-    corners = np.geomspace(first_seen / EXTRAPOLATION, 1, CORNERS)[:, None]
+    corners = np.geomspace(first_seen / WRONG_FACTOR, 1, CORNERS)[:, None]
     bend = 1 + (x / corners) ** 2
     on_top = relative + CROSSOVERS[:, None] ** 2
     candidates = np.vstack([np.ones_like(x), relative, relative**2, on_top, *(bend**each for each in POWERS)])
@@ -180,6 +188,6 @@ def _local_correction(ratio: Array, freedom: Array, used: Array) -> Array:
         edges.append(end)
     count = np.add.reduceat(freedom, edges)
     departure = np.log(np.add.reduceat(ratio, edges) / count)
-    significant = np.abs(departure) > BIN_SIGNIFICANCE * np.sqrt(2 / count)
+    significant = np.abs(departure) > SIGNIFICANCE * np.sqrt(2 / count)
     position = np.log(used + 1.0)
     return np.interp(position, np.add.reduceat(position * freedom, edges) / count, departure * significant)

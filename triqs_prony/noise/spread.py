@@ -12,15 +12,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import isotonic_regression
 
 from ..core.arrays import Array, live_directions, split_channels, stack_parts
+from ..core.causal import PRECISION
 from ..core.data import Data, Spread
 from ..core.misfit import spanning_grid
-from ..core.noise import CorrelatedNoise
+from ..core.noise import WRONG_FACTOR, CorrelatedNoise, Noise, element_sizes
 from ..errors import Concern
 from .evidence import ROUND_OFF
 from .scatter import scatter_of_differences
 
-# An error is wrong when the noise found differs from it by this factor. That estimate is itself good to about 1.3.
-WRONG_FACTOR = 3.0
 # A direction in which the whole of G moves the data by less than this many standard errors is pure noise.
 INSENSITIVE = 1e-3
 # So many of those are kept, for the misfit to show the size of the noise.
@@ -28,8 +27,6 @@ NOISE_ROWS = 40
 # No combination of points counts as more precise than this share of their own errors. Exact constraints get this
 # error, and below it systematic errors, such as Trotter's, take over from the noise.
 FINEST_SHARE = 1e-2
-# Points whose errors are all but zero, such as a G(0) set by symmetry, get this share of the largest error.
-QUIETEST_POINT = 1e-6
 # The errors of single points are averaged over so many neighbours, since few bins give each to some 20% only.
 NEIGHBOURS = 1.5
 # More folds than this change the cross-validated variances by a few percent.
@@ -82,7 +79,8 @@ def point_errors(deviations: Array, from_bins: bool) -> Array:
     """The standard error (L,) of each point, from `pooled` deviations. None of them is zero."""
     variance = np.sum(deviations**2, axis=(1, 2))
     variance = gaussian_filter1d(variance, NEIGHBOURS, mode="nearest") if from_bins else variance
-    is_quiet = variance < QUIETEST_POINT**2 * variance.max()
+    # Points whose errors are all but zero, such as a G(0) set by symmetry, count as the quietest of the others.
+    is_quiet = variance < PRECISION**2 * variance.max()
     return np.sqrt(np.where(is_quiet, variance[~is_quiet].min(), variance))
 
 
@@ -157,9 +155,17 @@ def _cross_validated(deviations: Array) -> Array:
     return isotonic_regression(variances * (count - 1) / count, increasing=False).x
 
 
-def frequency_errors(spread: Spread) -> Array:
-    """The error of one complex element at each frequency."""
-    return point_errors(np.concatenate(np.split(_stacked(spread), 2), axis=2), spread.from_bins)
+def noise_of_spread(spread: Spread) -> Noise:
+    """The error at each frequency and of each element, without the correlations."""
+    error = point_errors(np.concatenate(np.split(_stacked(spread), 2), axis=2), spread.from_bins)
+    return Noise(error, is_given=True, sizes=sizes_of_spread(spread.deviations))
+
+
+def sizes_of_spread(deviations: Array) -> Array | None:
+    """`Noise.sizes` from deviations (L, K, n, n). Each point counts alike, however noisy it is."""
+    variances = np.sum(np.abs(deviations) ** 2, axis=1)
+    totals = variances.sum(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
+    return element_sizes(np.sqrt(np.mean(variances / totals, axis=0, keepdims=True)))
 
 
 def whitened_in_frequency(data: Data) -> tuple[Data, tuple[Concern, ...]]:
@@ -171,7 +177,8 @@ def whitened_in_frequency(data: Data) -> tuple[Data, tuple[Concern, ...]]:
     live, spread = channels[:, channels.any(axis=0)], data.spread
     matrix, factor, concerns = whitening(rows, live, _stacked(spread), size, spread.from_bins)
     transform = leading_directions(matrix @ rows) @ matrix / factor
-    noise = CorrelatedNoise(factor * data.error, True, transform=transform, target=transform @ channels)
+    known = {"sizes": data.noise.sizes, "transform": transform, "target": transform @ channels}
+    noise = CorrelatedNoise(factor * data.error, True, **known)
     return replace(data, noise=noise, spread=None), concerns
 
 

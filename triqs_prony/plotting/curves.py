@@ -248,7 +248,7 @@ class Labels:
 
 def _symbol(result: Fitted) -> str:
     if result.settings.self_energy:
-        return r"\Delta" if result.diagnostics.get("gap_function") else r"\Sigma"
+        return r"\Delta" if result.origin.gap_function else r"\Sigma"
     return r"\chi" if result.sign == -1 else "G"
 
 

@@ -68,7 +68,9 @@ def _is_stray(misfit: Array, error: Array) -> Array:
 
 
 def _error(curve: Trace) -> Array:
-    return curve.result.data.error * np.sqrt(len(curve.elements))
+    data = curve.result.data
+    sizes = np.ones((1, *data.values.shape[1:])) if data.noise.sizes is None else data.noise.sizes
+    return data.error * np.linalg.norm([sizes[:, i, j] for i, j in curve.elements], axis=0)
 
 
 def _meaningful_count(curve: Trace) -> int:
@@ -137,14 +139,14 @@ def _residuals(curve: Trace) -> list[Array]:
     """The real and the imaginary parts, or the independent components of data from another basis."""
     fit = curve.result
     data, n = fit.data, len(fit.static_term)
-    residual = data.residual(fit.model) - data.noise.whiten((data.omega == 0)[:, None, None] * fit.static_term)
+    residual = data.without_static(fit.static_term).residual(fit.model)
     # An element off the diagonal and its mirror image share two channels, of which each part's curve takes one.
     residual = residual[:, [j * n + i if curve.imaginary else i * n + j for i, j in curve.elements]]
     return [residual] if data.noise.is_correlated else np.split(residual, 2)
 
 
 def _chi2_note(curves: Sequence[Trace]) -> str:
-    found = [float(curve.result.diagnostics.get("reduced_chi2", np.nan)) for curve in curves]
+    found = [curve.result.audit.reduced_chi2 for curve in curves]
     if np.isnan(found).any():
         return ""
     ends = dict.fromkeys(f"{value:.2f}" if value < 10 else f"{value:.3g}" for value in (min(found), max(found)))

@@ -45,7 +45,7 @@ class Sheet:
         return spectra
 
     def chi2(self, index: int) -> float:
-        found = (float(result.diagnostics.get("reduced_chi2", np.nan)) for result in self.points[index])
+        found = (result.audit.reduced_chi2 for result in self.points[index])
         return max(found, default=np.nan)
 
 

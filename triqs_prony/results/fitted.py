@@ -15,14 +15,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, ndtri
 
+from ..audit import Audit
 from ..core.arrays import Array
 from ..core.arrays import trace as trace_of
 from ..core.bounds import STATIC_RANGE, Allowed, reach_of
 from ..core.causal import PRECISION
-from ..core.data import Data, beta_of
+from ..core.data import Data, Origin, beta_of
 from ..core.misfit import compress
 from ..core.model import PoleModel
-from ..errors import NOT_CHOSEN, STATIC_OR_DRUDE, ContinuationWarning, Failure, InputError, kind_of, warn
+from ..errors import NOT_CHOSEN, ContinuationWarning, Failure, InputError, warn
 from ..inputs.meshes import MeshDLRImFreq, MeshImFreq, MeshReFreq
 from ..inputs.triqs import builtin_mesh, real_frequencies
 from ..parallel import progress
@@ -108,12 +109,22 @@ class Fitted:
     part: Part = field(default_factory=lambda: MATRIX)
     band: "Uncertainty | None" = None
     """What `uncertainty` last returned, or None."""
+    origin: Origin = field(default_factory=Origin, kw_only=True)
+    audit: Audit = field(default_factory=Audit, kw_only=True)
+    has_unit_weight: bool = field(default=False, kw_only=True)
+    """Whether the fit assumed that the total weight is 1."""
+    has_free_zero: bool = field(default=False, kw_only=True)
+    """Whether the static term takes up all of the n = 0 point."""
+    is_static_open: bool = field(default=False, kw_only=True)
+    """Whether the data cannot tell a static term from a Drude peak."""
 
     @property
     def solved(self) -> Data:
         """The data as the solver saw it: in TRIQS's sign convention, and without any point that a static term took."""
         data = signed_data(self.data, self.sign)
-        return data.without_zero_frequency() if np.any(self.static_term) else data
+        return (
+            data.without_zero_frequency() if self.has_free_zero else data.without_static(self.sign * self.static_term)
+        )
 
     def select(self, matrices: Array, hermitian: bool = False) -> Any:
         """This function's part of matrices (..., n, n). A diagonal element of Hermitian ones is real."""
@@ -376,7 +387,7 @@ def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
         return unbounded(estimates) if is_signed else _with_open_static(fit, estimates)
     is_thermal = beta is not None and beta < np.inf
     first = np.pi / beta if beta and is_thermal else first
-    if fit.diagnostics.get("gap_function"):
+    if fit.origin.gap_function:
         return {"gap": gap_estimate(best, float(data.omega[-1]))} | constant
     if is_signed and settings.self_energy:
         return signed_self_energy_estimates(best, first) | constant
@@ -416,7 +427,7 @@ def _with_open_static(fit: Fitted, estimates: dict[str, Estimate]) -> dict[str, 
         return -fit.sign * np.transpose([each.bounds(lambda x: 1.0 * (np.abs(x) < near), rise) for each in allowed])
 
     changed = {"static": replace(estimates["static"], also=static_bounds)}
-    if any(kind_of(doubt) == STATIC_OR_DRUDE for doubt in fit.doubts):
+    if fit.is_static_open:
         anything = np.outer([0, np.inf], np.ones(len(orbitals_of(fit))))
         changed["a_over_omega"] = replace(estimates["a_over_omega"], also=lambda *_: anything)
     return estimates | changed
@@ -472,8 +483,9 @@ def allowed_spectra(fit: Fitted) -> list[Allowed]:
             "bounds no weight; use the band of uncertainty()"
         )
     data = fit.solved if np.any(fit.sign * fit.static_term.diagonal().real > 0) else signed_data(fit.data, fit.sign)
-    misfit, axes = compress(data, fit.settings.self_energy), np.eye(len(fit.static_term))
-    return [Allowed.of(misfit.along(axes[orbital]), fit.settings.symmetric) for orbital in orbitals_of(fit)]
+    axes = np.eye(len(fit.static_term))
+    misfits = (compress(data.in_frame(axes[:, [orbital]]), fit.settings.self_energy) for orbital in orbitals_of(fit))
+    return [Allowed.of(misfit, fit.settings.symmetric) for misfit in misfits]
 
 
 # The points at which a user asks for values.

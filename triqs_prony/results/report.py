@@ -6,6 +6,7 @@ import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -120,6 +121,12 @@ LEAST_ASYMMETRY = 1e-12
 GROWING_NOISE, QUOTED_POINTS = 3.0, 5
 MOST_GROUPS_NAMED = 3
 POINTS = {"tau": "imaginary times", "legendre": "Legendre coefficients", "dlr": "DLR coefficients"}
+MOMENT_NAMES = ("the constant", "the total weight", "the first moment")
+ARTEFACTS = {
+    "constant_artefact": "a constant of {}",
+    "linear_artefact": "a term of {} times iw",
+    "order_artefact": "a smooth error that grows with the Legendre order to {}",
+}
 ASSUMPTIONS = {"smooth": "spectrum, as smooth as the data allows", "levels": "spectrum of sharp levels"}
 
 
@@ -127,9 +134,11 @@ def notes_on_input(
     outcomes: Sequence[Outcome], items: Sequence[Success], settings: Settings, source: Source | None
 ) -> list[Note]:
     fits = [one for _, one in items]
+    artefacts = " and ".join(_artefacts(fits))
     return [
         ("read", _read(outcomes, fits, settings, source)),
         ("used", "; ".join(_used(items, settings))),
+        *[("apart", f"the data holds {artefacts}, which was fitted and kept out of the spectrum")] * bool(artefacts),
         ("noise", "; ".join(_noise(fits))),
         ("assumed", "; ".join(_assumed(fits, settings))),
     ]
@@ -148,27 +157,28 @@ def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> li
 
 
 def _found(fits: Sequence[Fitted], name: str) -> list[Any]:
-    return [one.diagnostics[name] for one in fits if name in one.diagnostics]
+    """The values of one attribute, such as "audit.noise", in the fits that have it."""
+    return [value for value in map(attrgetter(name), fits) if value is not None]
 
 
-def _share(fits: Sequence[Fitted], name: str) -> str:
-    count = len(_found(fits, name))
-    return "" if count == len(fits) else f" (in {count} of the {len(fits)} fits)"
+def _share(fits: Sequence[Fitted], found: Sequence[Any]) -> str:
+    """Says so if something was `found` in some of the fits only."""
+    return "" if len(found) == len(fits) else f" (in {len(found)} of the {len(fits)} fits)"
 
 
 def _read(outcomes: Sequence[Outcome], fits: Sequence[Fitted], settings: Settings, source: Source | None) -> str:
     is_boson = any(one.data.statistic == "Boson" for one in fits)
     what = "bosonic " * is_boson + ("self-energy" if settings.self_energy else "Green's function")
     what = f"signed {what}" if settings.signed else what
-    if -1 in _found(fits, "sign") and not settings.self_energy:
+    if any(one.sign == -1 for one in fits) and not settings.self_energy:
         what = "susceptibility, with positive chi(0),"
-    what = "gap function" if _found(fits, "gap_function") else what
+    what = "gap function" if _found(fits, "origin.gap_function") else what
     counts = Counter(kind for kind, _ in {step for place, _ in outcomes for step in place})
     parts = " and ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in sorted(counts.items()))
     text = f"a {what}" + f" with {parts}" * bool(parts)
-    if bases := _found(fits, "basis"):
-        text += f" on {span(_found(fits, 'n_points'))} {POINTS.get(bases[0], 'points')}"
-    elif given := _found(fits, "n_given"):
+    if bases := _found(fits, "origin.basis"):
+        text += f" on {span(_found(fits, 'origin.n_points'))} {POINTS.get(bases[0], 'points')}"
+    elif given := _found(fits, "audit.n_given"):
         text += f" on {span(given)} {'non-negative' if is_boson else 'positive'} frequencies"
     if betas := [beta for one in fits if (beta := beta_of(one.data))]:
         text += f" at beta = {span(betas, 5)}"
@@ -179,43 +189,60 @@ def _read(outcomes: Sequence[Outcome], fits: Sequence[Fitted], settings: Setting
 
 def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
     fits = [one for _, one in items]
-    given, orders = _found(fits, "n_given"), [one.data.n_orders for one in fits if one.data.n_orders]
-    if any(float(one.diagnostics.get("n_trusted", np.inf)) < len(one.data.omega) for one in fits):
-        yield _trusted(fits)
-    elif starts := _found(fits, "noise_start"):
-        used = span(_found(fits, "n_frequencies"))
-        yield f"the first {used} of the {span(given)} frequencies"
-        yield f"noise hides the data from w = {span(starts)} on{_share(fits, 'noise_start')}"
-    elif given and settings.n_iw is not None and settings.n_iw < max(given):
-        yield f"the first {settings.n_iw} of the {span(given)} frequencies, as n_iw asks"
-    elif orders and orders != _found(fits, "n_points"):
-        yield f"the first {span(orders)} Legendre orders, beyond which the data holds nothing"
-    else:
-        yield "all points"
-    if (asymmetry := max(_found(fits, "asymmetry"), default=0)) > LEAST_ASYMMETRY:
+    yield from _points_used(fits, settings)
+    if misses := _found(fits, "audit.left_out_miss"):
+        yield f"the fit typically misses those by {span(misses, 1)}"
+    for order, name in enumerate(MOMENT_NAMES):
+        if shifts := [(one.audit.left_out_shift or 0) * one.sign for one in fits if one.audit.left_out_order == order]:
+            yield f"they would change {name} by {span(shifts, 2)}{_share(fits, shifts)}"
+    if (asymmetry := max(_found(fits, "data.asymmetry"), default=0)) > LEAST_ASYMMETRY:
         yield f"negative frequencies were averaged in, and differ by {asymmetry:.2g} of the signal"
-    if counts := _found(fits, "n_moments"):
-        yield f"{span(counts)} moments of the tail{_share(fits, 'n_moments')}"
-    if counts := _found(fits, "n_equivalent"):
-        yield f"the mean of {span(counts)} equivalent blocks{_share(fits, 'n_equivalent')}"
+    if counts := [len(moments.values) for moments in _found(fits, "data.moments")]:
+        yield f"{span(counts)} moments of the tail{_share(fits, counts)}"
+    if counts := _found(fits, "origin.n_equivalent"):
+        yield f"the mean of {span(counts)} equivalent blocks{_share(fits, counts)}"
     if not is_summarized(items):
         yield from _shared_fits(items)
 
 
+def _points_used(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
+    """Which points were left out or trusted less, and why."""
+    given, orders = _found(fits, "audit.n_given"), _found(fits, "data.n_orders")
+    if any((one.audit.n_trusted or np.inf) < len(one.data.omega) for one in fits):
+        yield _trusted(fits)
+    elif starts := _found(fits, "audit.noise_start"):
+        yield f"the first {span(len(one.data.omega) for one in fits)} of the {span(given)} frequencies"
+        yield f"noise hides the data from w = {span(starts)} on{_share(fits, starts)}"
+    elif given and settings.n_iw is not None and settings.n_iw < max(given):
+        yield f"the first {settings.n_iw} of the {span(given)} frequencies, as n_iw asks, and no others"
+    elif orders and orders != _found(fits, "origin.n_points"):
+        yield f"the first {span(orders)} Legendre orders, beyond which the data holds nothing"
+    elif counts := _found(fits, "audit.n_left_out"):
+        yield f"all points but {span(counts)} that the others contradict{_share(fits, counts)}"
+    else:
+        yield "all points"
+
+
 def _trusted(fits: Sequence[Fitted]) -> str:
     """Which frequencies were trusted, how far, and why the others were not."""
-    own = [one for one in fits if "n_trusted" in one.diagnostics]
-    counts = [int(fit.diagnostics["n_trusted"]) for fit in own]
+    own = [one for one in fits if one.audit.n_trusted is not None]
+    counts, errors = _found(own, "audit.n_trusted"), _found(own, "audit.noise")
     ends = [fit.data.omega[count - 1] for fit, count in zip(own, counts, strict=True)]
-    errors = [float(fit.diagnostics["noise"]) for fit in own]
-    cause = "show no scatter, like a fitted tail" if _found(fits, "tail_start") else "have a smooth error"
-    cut = [fit.data.omega[-1] for fit in own if len(fit.data.omega) < int(fit.diagnostics["n_given"])]
+    cause = "show no scatter, like a fitted tail" if _found(fits, "audit.tail_start") else "have a smooth error"
+    cut = [fit.data.omega[-1] for fit in own if len(fit.data.omega) < (fit.audit.n_given or 0)]
     return (
         f"the first {span(counts)} frequencies, up to w = {span(ends)}, are trusted to about {span(errors, 1)}; "
         f"later ones {cause}, and count less"
         + (f", or past w = {span(cut)} not at all" if cut else "")
-        + _share(fits, "n_trusted")
+        + _share(fits, own)
     )
+
+
+def _artefacts(fits: Sequence[Fitted]) -> Iterator[str]:
+    """The terms that the data holds beside its spectrum."""
+    for name, text in ARTEFACTS.items():
+        if sizes := [value * one.sign for one in fits if (value := getattr(one.audit, name)) is not None]:
+            yield text.format(span(sizes, 2)) + _share(fits, sizes)
 
 
 def _shared_fits(items: Sequence[Success]) -> Iterator[str]:
@@ -234,21 +261,24 @@ def _short_name(place: Place) -> str:
 
 
 def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
-    if counts := _found(fits, "n_bins"):
-        merged = _found(fits, "bins_merged")
+    if counts := _found(fits, "origin.n_bins"):
+        merged = _found(fits, "origin.bins_merged")
         yield f"from {span(counts)} bins" + f", each merged from {span(merged)} correlated ones" * (max(merged) > 1)
-    elif _found(fits, "covariance_given"):
+    elif _found(fits, "origin.covariance_given"):
         yield "from the given covariance"
     elif all(one.data.noise.is_given for one in fits):
         yield "from the given errors"
     else:
         yield "estimated from the data"
-    if raised := _found(fits, "noise_excess"):
+    if raised := [excess for excess in _found(fits, "data.noise.excess") if excess > 1]:
         yield f"raised {span(raised, 2)} times to cover how the equivalent blocks differ, which lowers the misfit"
+    if round_offs := _found(fits, "audit.round_off"):
+        yield f"the data is precise to {span(round_offs, 1)}, and the table gives how closely the fit follows it"
+        return
     errors = [one.data.error for one in fits]
     first = np.median([np.median(each[:QUOTED_POINTS]) for each in errors])
-    is_described = _found(fits, "basis") or _found(fits, "n_trusted")
-    if not is_described and np.median(_found(fits, "noise") or [0]) > GROWING_NOISE * first:
+    is_described = _found(fits, "origin.basis") or _found(fits, "audit.n_trusted")
+    if not is_described and np.median(_found(fits, "audit.noise") or [0]) > GROWING_NOISE * first:
         yield f"it is about {first:.2g} at the first frequencies and grows, and the table gives its median"
     else:
         yield "the table gives the typical error of one value"
@@ -266,10 +296,14 @@ def _assumed(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
         yield "a constant of 0, since only frequencies show it: add the Hartree term to Re Sigma, or give it in moments"
     elif settings.self_energy:
         yield "a constant at high frequency"
-    if any(_found(fits, "unit_weight")):
-        yield f"a total weight of 1, which the data agrees with{_share(fits, 'unit_weight')}"
+    if normalized := [one for one in fits if one.has_unit_weight]:
+        yield f"a total weight of 1, which the data agrees with{_share(fits, normalized)}"
     if settings.symmetric:
         yield "particle-hole symmetry"
+    elif even := [one for one in fits if one.data.parity > 0]:
+        yield f"particle-hole symmetry, which the data clearly shows{_share(fits, even)}"
+    if odd := [one for one in fits if one.data.parity < 0]:
+        yield f"that the spectrum changes sign with w, which the data clearly shows{_share(fits, odd)}"
     if settings.static is not None:
         yield "a static term at n = 0" if settings.static else "no static term"
     if settings.gap is not None:
@@ -290,7 +324,7 @@ def _source_of_z(items: Sequence[Success]) -> Iterator[Note]:
 
 def _gap(items: Sequence[Success]) -> Iterator[Note]:
     """Only EPW's files are known to hold a gap function, and they are in eV."""
-    for one in (one for _, one in items if one.diagnostics.get("gap_function")):
+    for one in (one for _, one in items if one.origin.gap_function):
         if np.isfinite(gap := values_of(one, None)["gap"]):
             yield "gap", f"{1e3 * gap:#.3g} meV, where Re Delta(w) = w; the table is in eV"
 

@@ -143,8 +143,9 @@ def _numbers(one: Fitted) -> dict[str, Any]:
     if one.data.statistic == "Fermion" and not settings.self_energy:
         found["weight"] = by_orbital(one.model.total_weight(), one.part)
     shape = np.shape(by_orbital(one.static_term, one.part))
-    noise = one.data.point_error or one.diagnostics.get("noise", np.nan)
-    checks = {"noise": noise, "reduced_chi2": one.diagnostics.get("reduced_chi2", np.nan)}
+    noise, sizes = one.data.point_error or one.audit.noise, one.data.noise.sizes
+    own = 1 if sizes is None else np.abs(by_orbital(np.median(sizes, axis=0), one.part))
+    checks = {"noise": noise * own, "reduced_chi2": one.audit.reduced_chi2}
     return found | {name: np.full(shape, value) for name, value in checks.items()}
 
 

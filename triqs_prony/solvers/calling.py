@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core.arrays import Array, antihermitian_part, hermitian_part
+from ..core.arrays import antihermitian_part, hermitian_part
 from ..core.data import Data, Statistic
 from ..core.model import PoleModel
 from ..core.symmetry import symmetric_part, with_mirror_image, with_paired_poles
@@ -30,11 +30,11 @@ def as_posed(data: Data, settings: Settings) -> Data:
     return symmetric_part(data, settings.self_energy) if settings.symmetric else data
 
 
-def problem_of(data: Data, settings: Settings, scatter: Array | None = None) -> Problem:
+def problem_of(data: Data, settings: Settings) -> Problem:
     """What the solver is given for this data."""
     return Problem(
         data.omega.copy(), data.values, data.error, data.statistic, settings.self_energy,
-        settings.max_poles, settings.refine, settings.gap, signed=settings.signed, scatter=scatter,
+        settings.max_poles, settings.refine, settings.gap, signed=settings.signed,
     ).about(as_posed(data, settings))  # fmt: skip
 
 
@@ -45,13 +45,22 @@ def run_solver(solver: Solver, problem: Problem, settings: Settings) -> Solution
     except (np.linalg.LinAlgError, ArithmeticError) as failure:
         raise SolverError(f"the solver {settings.solver!r} failed on this data ({failure})") from failure
     checked = partial(_checked_solution, problem=problem, name=settings.solver)
-    solution = checked(solution).with_draws(checked)
+    solution = _with_named_outliers(checked(solution).with_draws(checked), problem)
     if not settings.symmetric or not len(solution.poles):
         return solution
     model = _symmetric_model(solution.model, problem)
     if problem.max_poles and problem.max_poles > 1 and len(model.poles) > (settings.max_poles or np.inf):
         return run_solver(solver, replace(problem, max_poles=problem.max_poles // 2), settings)
     return solution.with_model(model).with_draws(lambda draw: Solution.of(_symmetric_draw(draw.model, problem)))
+
+
+def _with_named_outliers(solution: Solution, problem: Problem) -> Solution:
+    """A plugin's own `error` leaves a point out by being as large as the data there."""
+    if solution.error is None:
+        return solution
+    is_left_out = np.asarray(solution.error) == np.abs(problem.values).max()
+    outliers = (*solution.outliers, *problem.omega[is_left_out].tolist())
+    return replace(solution, error=np.where(is_left_out, problem.data.error, solution.error), outliers=outliers)
 
 
 def _symmetric_draw(model: PoleModel, problem: Problem) -> PoleModel:

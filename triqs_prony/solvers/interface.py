@@ -12,10 +12,11 @@ from numpy.random import Generator
 from ..core.arrays import Array
 from ..core.data import Data, Moments, Statistic
 from ..core.model import PoleModel
-from ..core.noise import CorrelatedNoise, noise_from
+from ..core.noise import CorrelatedNoise, Noise, noise_from
 from ..errors import InputError
 
 Assumption: TypeAlias = Literal["levels", "smooth"]
+Posterior: TypeAlias = "Callable[[int, Generator], Sequence[Solution]]"
 # A limit on the poles binds when it costs this much χ².
 BINDING_CHI2 = 20.0
 POLES_BIND = "max_poles binds: the data asks for more poles; raise it or leave it out"
@@ -53,25 +54,47 @@ class Problem:
     """Whether the spectrum may change sign."""
     scatter: Array | None = None
     """The scatter that the data shows, shape (N,), if it is exact or has a systematic error."""
+    known: Data | None = field(default=None, repr=False, kw_only=True)
+    """The data with all else that is known of it, for the built-in solvers."""
 
     @property
     def data(self) -> Data:
-        known = self.whitened and (self.whitened.transform, self.whitened.target, self.whitened.in_frequency)
-        noise = noise_from(self.error, self.error_given, self.inflation, *known or ())
-        return Data(self.omega, self.values, noise, self.statistic, moments=self.moments)
+        """The fields above as `Data`. They hold even if a plugin has replaced them."""
+        known = self.known
+        if known is None or known.values.shape != self.values.shape:
+            known = Data(self.omega, self.values, Noise(self.error))
+        error = np.where(np.isin(np.arange(len(self.error)), known.noise.outliers), known.error, self.error)
+        fields = vars(known.noise) | {"transform": None, "target": None}
+        fields |= {"error": error, "is_given": self.error_given, "inflation": self.inflation, "scatter": self.scatter}
+        if (whitened := self.whitened) is not None:
+            fields |= {"transform": whitened.transform, "target": whitened.target}
+        noise = noise_from(in_frequency=whitened is None or whitened.in_frequency, **fields)
+        return replace(
+            known, omega=self.omega, values=self.values, noise=noise, statistic=self.statistic, moments=self.moments
+        )
 
     def about(self, data: Data) -> "Problem":
         """The same settings for other data on these frequencies."""
-        noise, whitened = data.noise, data.noise if isinstance(data.noise, CorrelatedNoise) else None
+        noise, error = data.noise, data.error.copy()
+        error[list(noise.outliers)] = np.abs(data.values).max()  # so that a solver which knows only `error` skips them
         return replace(
-            self, values=data.values.copy(), error=noise.error.copy(), whitened=whitened, moments=data.moments,
-            error_given=noise.is_given, inflation=noise.inflation,
-        )  # fmt: skip
+            self,
+            values=data.values.copy(),
+            error=error,
+            whitened=noise if isinstance(noise, CorrelatedNoise) else None,
+            moments=data.moments,
+            error_given=noise.is_given,
+            inflation=noise.inflation,
+            scatter=noise.random if noise.is_exact or noise.n_trusted is not None else None,
+            known=data,
+        )
 
     def redrawn(self, rng: Generator) -> "Problem":
         """With fresh noise. That is added to the data, not to a fit, so that no bias of the fit is inherited."""
-        values, noise = self.data.noise.drawn(self.values, rng)
-        noisy = self.about(replace(self.data, values=values, noise=noise))
+        data = self.data
+        values, noise = data.noise.drawn(self.values, rng)
+        moments = data.moments and data.moments.drawn(rng)
+        noisy = self.about(replace(data, values=values, noise=noise, moments=moments, parity=0))
         return replace(noisy, variant=int(rng.integers(2**32)))
 
 
@@ -95,6 +118,10 @@ class Solution:
     """Draws so many solutions from a nearly normal posterior. Without it, each member of a band is a new fit."""
     assumption: Assumption | None = field(default=None, kw_only=True)
     """``"levels"`` if the poles are the sharp levels of a finite system, or ``"smooth"`` for a continuum."""
+    outliers: tuple[float, ...] = field(default=(), kw_only=True)
+    """The frequencies of any further points that the solver left out."""
+    has_unit_weight: bool = field(default=False, kw_only=True)
+    """Whether the solver assumed that the total weight is 1."""
 
     @classmethod
     def of(cls, model: PoleModel, **fields: Any) -> "Solution":

@@ -8,6 +8,7 @@ from ..core.arrays import Array
 from ..core.causal import fit_grid
 from ..core.misfit import Misfit
 from ..core.model import PoleModel
+from ..core.noise import FAR_BEYOND
 from ..errors import Concern
 from .candidates.either_sign import fit_envelope
 from .candidates.formulas import exact_poles
@@ -16,6 +17,7 @@ from .paper import molecule_as_printed
 from .peaks.fit import CENTRE, reach
 from .peaks.matrices import Factors, best_matrix_levels, without_undetermined
 from .peaks.search import NEGLIGIBLE_SIGNAL, PeakSearch, alternative_peaks, best_levels, score
+from .pick import pick_levels
 from .splitting import solve_in_parts
 
 # An estimated gap is this share of the lowest level, so that the interpolant's grid holds that level for sure.
@@ -31,9 +33,23 @@ def solve_molecule(problem: Problem) -> Solution:
     """The fewest sharp levels that fit."""
     if not problem.refine:
         return replace(molecule_as_printed(problem, problem.gap or _estimated_gap(problem)), assumption="levels")
-    solution = solve_in_parts(problem, _fit_within_reach)
+    solution = _or_pick_levels(problem, solve_in_parts(problem, _fit_within_reach))
     gap = {"gap": float(np.abs(solution.poles).min())} if len(solution.poles) else {}
     return replace(solution, diagnostics={**solution.diagnostics, **gap}, assumption="levels")
+
+
+def _or_pick_levels(problem: Problem, found: Solution) -> Solution:
+    """Exact data may hold more levels than a search finds. The Pick pencil has them all."""
+    data = problem.data
+    is_free = not (problem.signed or problem.max_poles or problem.gap or data.artefacts)
+    if not (is_free and data.noise.is_exact and data.statistic == "Fermion" and not data.noise.is_correlated):
+        return found
+    chi2 = float(np.mean(data.residual(found.model) ** 2))
+    if chi2 < FAR_BEYOND**2:
+        return found
+    model = pick_levels(data.omega, data.values, problem.self_energy)
+    is_closer = FAR_BEYOND**2 * np.mean(data.residual(model) ** 2) < chi2
+    return Solution.of(model, diagnostics={"line_shape": "levels"}) if is_closer else found
 
 
 def _estimated_gap(problem: Problem) -> float:
@@ -50,7 +66,7 @@ def _fit_within_reach(given: Misfit, problem: Problem, _: object) -> Solution:
 
     def misses(fit: Solution, of: Misfit) -> bool:
         negligible = (np.linalg.norm(of.target) * NEGLIGIBLE_SIGNAL) ** 2
-        return excess(fit, of) >= REVISION_THRESHOLD * max(1, negligible) and POLES_BIND not in fit.doubts
+        return excess(fit, of) >= REVISION_THRESHOLD * max(1, negligible) and len(fit.poles) != problem.max_poles
 
     for _revision in range(MAX_REVISIONS):
         fit = fit_levels(misfit, problem)

@@ -2,23 +2,20 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from ..core.arrays import Array
 from ..core.misfit import Misfit
 from ..core.model import PoleModel
 from ..errors import InputError
-from ..noise.scatter import was_computed
 from .candidates.auxiliary import auxiliary_candidate
 from .candidates.listing import MAX_SIGNAL_TO_NOISE, has_exact_formula, is_exact_formula, list_candidates
 from .candidates.members import drawn_solutions
 from .candidates.questions import find_outlier, of_unit_weight
 from .candidates.rational import RATIONAL_PRECISION, rational_candidate
 from .candidates.rule import Candidates, Interpolant, lowest_cost, weighted_mean
-from .interface import BINDING_CHI2, POLES_BIND, Problem, Solution
+from .interface import BINDING_CHI2, POLES_BIND, Posterior, Problem, Solution
 from .molecule import fit_levels, solve_molecule
 from .paper import quasiparticle_as_printed
 from .reduction import predicted_data, reduce_to_poles
@@ -27,11 +24,6 @@ from .splitting import misfit_of, solve_in_parts
 # A continuum has failed when it misses by this share of the signal, and by this factor in χ².
 FAILED_SHARE = 1e-4
 CLEAR_FAILURE = 100.0
-# A systematic error moves few of the compressed rows, so the continua leave less χ² than this in each, unless strained.
-STRAINED_CHI2 = 0.3
-# An error so many times larger lowers Occam's factor by about 0.7 a row. A larger fall shows strain.
-WIDENING = 3.0
-STRAINED_COST = 1.0
 
 
 def solve_quasiparticle(problem: Problem) -> Solution:
@@ -48,27 +40,38 @@ def solve_quasiparticle(problem: Problem) -> Solution:
     def as_levels(count: int, rng: Generator) -> list[Solution]:
         return [solve_molecule(problem.redrawn(rng)) for _ in range(count)]
 
-    return replace(solution, posterior=solution.posterior or as_levels, assumption="smooth")
+    posterior = solution.posterior
+    if posterior and problem.self_energy:
+        posterior = _with_drawn_constants(posterior, problem.data.constant_error)
+    return replace(solution, posterior=posterior or as_levels, assumption="smooth")
 
 
-class _Search:
-    """The candidates for a scalar at one error."""
+def _with_drawn_constants(posterior: Posterior, error: float) -> Posterior:
+    """Each draw has the best constant for its spectrum. That constant has an `error` of its own."""
 
-    def __init__(self, problem: Problem, error: Array) -> None:
-        self.problem = replace(problem, error=error)
-        self.exact = misfit_of(self.problem)
-        self.misfit = self.exact.softened(MAX_SIGNAL_TO_NOISE)
-        self.candidates = list_candidates(self.misfit, problem.max_poles)
+    def drawn(count: int, rng: Generator) -> list[Solution]:
+        draws = posterior(count, rng)
+        shifts = error * rng.normal(size=(len(draws), len(draws[0].model.constant)))
+        return [
+            replace(each, constant=each.constant + np.diag(shift)) for each, shift in zip(draws, shifts, strict=True)
+        ]
+
+    return drawn
 
 
 def _solve_scalar(problem: Problem) -> Solution:
-    """Causality has judged the noise, but only the evidence can tell that a causal spectrum is contorted."""
+    """Fit a scalar function with a positive spectrum, without one of its first points if that is an outlier."""
     if solution := _interpolated_exactly(problem):
         return solution
-    first = _Search(problem, problem.error)
-    search = _with_outlier(first) if problem.scatter is None else _with_margin(first, problem.scatter)
-    solution = _fit_spectrum(search.exact, search.problem, search.candidates).mapped(search.exact.green_function)
-    return solution if search is first else replace(solution, error=search.problem.error)
+    exact = misfit_of(problem)
+    candidates = list_candidates(exact.softened(MAX_SIGNAL_TO_NOISE), problem.max_poles)
+    outliers = _early_outliers(problem, exact.softened(MAX_SIGNAL_TO_NOISE), candidates)
+    if not outliers:
+        return _fit_spectrum(exact, problem, candidates).mapped(exact.green_function)
+    problem = problem.about(replace(problem.data, noise=replace(problem.data.noise, outliers=outliers)))
+    exact = misfit_of(problem)
+    solution = _fit_spectrum(exact, problem).mapped(exact.green_function)
+    return replace(solution, outliers=tuple(problem.omega[list(outliers)].tolist()))
 
 
 def _interpolated_exactly(problem: Problem) -> Solution | None:
@@ -87,31 +90,13 @@ def _interpolated_exactly(problem: Problem) -> Solution | None:
     return _as_poles(weighted_mean([rational]), exact, softer, problem, posterior).mapped(exact.green_function)
 
 
-def _with_outlier(search: _Search) -> _Search:
-    """With one of the first points left free, if only a contorted spectrum can follow it."""
-    problem, values = search.problem, search.problem.values
-    largest = float(np.abs(values).max())
-    if problem.whitened or problem.inflation > 1 or problem.error.max() == largest:
-        return search
-    index = find_outlier(search.misfit, search.candidates, float(np.abs(values - values[-1]).max()), problem.max_poles)
-    if index is None:
-        return search
-    return _Search(problem, np.where(problem.omega == search.misfit.z[index].imag, largest, problem.error))
-
-
-def _with_margin(search: _Search, scatter: Array) -> _Search:
-    """With a larger systematic error, while the candidates must strain to follow the data.
-
-    That error was measured by levels, which absorb more of it than any plausible spectrum does.
-    """
-    while search.candidates and not was_computed(search.problem.data, scatter):
-        if np.mean(weighted_mean(search.candidates[:1]).left_over(search.misfit) ** 2) <= STRAINED_CHI2:
-            break
-        softer = _Search(search.problem, WIDENING * search.problem.error)
-        if lowest_cost(search.candidates) - lowest_cost(softer.candidates) < STRAINED_COST * len(search.misfit.target):
-            break
-        search = softer
-    return search
+def _early_outliers(problem: Problem, misfit: Misfit, candidates: tuple[Candidates, ...]) -> tuple[int, ...]:
+    """One of the first points, if a spectrum can follow it only at a far lower evidence."""
+    noise, values = problem.data.noise, problem.values
+    if noise.is_correlated or noise.inflation > 1 or noise.outliers or problem.scatter is not None:
+        return ()
+    index = find_outlier(misfit, candidates, float(np.abs(values - values[-1]).max()), problem.max_poles)
+    return () if index is None else tuple(np.flatnonzero(problem.omega == misfit.z[index].imag).tolist())
 
 
 def _fit_spectrum(exact: Misfit, problem: Problem, candidates: tuple[Candidates, ...] | None = None) -> Solution:
@@ -120,10 +105,9 @@ def _fit_spectrum(exact: Misfit, problem: Problem, candidates: tuple[Candidates,
     candidates = list_candidates(misfit, problem.max_poles) if candidates is None else candidates
     if not candidates:
         return Solution.empty(misfit.size)
-    diagnostics = {}
     is_weight_open = not (problem.self_energy or problem.signed or problem.moments)
-    if is_weight_open and (normalized := of_unit_weight(misfit, candidates, problem.max_poles)):
-        (misfit, candidates), diagnostics["unit_weight"] = normalized, True
+    normalized = of_unit_weight(misfit, candidates, problem.max_poles) if is_weight_open else None
+    misfit, candidates = normalized or (misfit, candidates)
     interpolant, posterior = weighted_mean(candidates), partial(drawn_solutions, misfit, candidates)
     if rational := _of_exact_data(misfit, problem, interpolant):
         misfit, interpolant = exact.softened(RATIONAL_PRECISION), weighted_mean([rational])
@@ -131,10 +115,12 @@ def _fit_spectrum(exact: Misfit, problem: Problem, candidates: tuple[Candidates,
         interpolant, posterior = weighted_mean([rival]), partial(drawn_solutions, misfit, [rival])
 
     fit = _as_poles(interpolant, exact, misfit, problem, posterior)
-    return replace(fit, diagnostics={**fit.diagnostics, **diagnostics})
+    return replace(fit, has_unit_weight=normalized is not None)
 
 
-def _as_poles(interpolant: Interpolant, exact: Misfit, misfit: Misfit, problem: Problem, posterior: Any) -> Solution:
+def _as_poles(
+    interpolant: Interpolant, exact: Misfit, misfit: Misfit, problem: Problem, posterior: Posterior
+) -> Solution:
     """Its levels and Lorentzians are poles already. Steps 2 to 4 turn the rest into poles."""
     leader = interpolant.leader
     known = leader.poles or Solution.empty(misfit.size).model
@@ -146,10 +132,10 @@ def _as_poles(interpolant: Interpolant, exact: Misfit, misfit: Misfit, problem: 
 
 def _precision_if_exact(problem: Problem) -> float | None:
     """The relative precision of data that was computed, which is zero on frequencies. None for any other."""
-    scatter = problem.error if problem.scatter is None else problem.scatter
-    if problem.signed or not was_computed(problem.data, scatter):
+    data = problem.data
+    if problem.signed or not data.noise.is_exact:
         return None
-    return float(scatter.max() / np.abs(problem.values).max()) if problem.data.is_summary else 0.0
+    return float(data.noise.random.max() / np.abs(data.values).max()) if data.is_summary else 0.0
 
 
 def _of_exact_data(misfit: Misfit, problem: Problem, best: Interpolant) -> Candidates | None:

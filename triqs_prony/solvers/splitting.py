@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import TypeAlias
 
 import numpy as np
 from numpy.random import Generator
 
-from ..core.arrays import Array, channel_basis, dagger, exceeds_noise, live_directions
+from ..core.arrays import Array, channel_basis, dagger, exceeds_noise, from_channels, live_directions
 from ..core.causal import fit_compact_grid
 from ..core.misfit import Misfit, compress
 from ..core.model import PoleModel
 from ..core.symmetry import find_blocks
-from ..noise.scatter import estimate_scatter, is_exact
 from .candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
 from .candidates.rule import Candidates, lowest_cost
 from .interface import Problem, Solution
@@ -25,21 +25,38 @@ ONE_SIGN_COST = 6.0
 
 
 def misfit_of(problem: Problem) -> Misfit:
-    """The compressed χ², without any part that breaks the symmetry ω → -ω by noise alone."""
+    """The compressed χ², with any symmetry ω → -ω that the data clearly shows."""
     return compress(problem.data, problem.self_energy, symmetrize=True, signed=problem.signed)
 
 
 def solve_in_parts(problem: Problem, fitter: Fitter) -> Solution:
     """The solution for G, from that of the `fitter` for each independent part."""
-    misfit = misfit_of(problem)
-    if problem.signed:
-        return _fit_channels(misfit, problem, fitter).mapped(misfit.green_function)
-    frames = find_blocks(misfit.target) if misfit.size > 1 else []
-    if len(frames) > 1:
+    misfit, sizes = misfit_of(problem), problem.data.noise.sizes
+    frames = find_blocks(misfit.target) if misfit.size > 1 and not problem.signed else []
+    if len(frames) > 1 and (sizes is None or _are_uncoupled(frames, misfit, sizes)):
         joined = _solve_blocks(problem, frames, misfit, fitter)
         if problem.max_poles is None or len(joined.poles) <= problem.max_poles:
             return joined
+    if sizes is not None:
+        return _solve_balanced(problem, partial(solve_in_parts, fitter=fitter))
+    if problem.signed:
+        return _fit_channels(misfit, problem, fitter).mapped(misfit.green_function)
     return _solve_dense(problem, misfit, fitter)
+
+
+def _are_uncoupled(frames: list[Array], misfit: Misfit, sizes: Array) -> bool:
+    """Whether what couples the blocks is noise also in the quiet elements, whose own error is far below the typical."""
+    matrices, projectors = from_channels(misfit.target), [frame @ dagger(frame) for frame in frames]
+    coupling = (matrices - sum(each @ matrices @ each for each in projectors)) / np.median(sizes, axis=0)
+    return not exceeds_noise(float(np.sum(np.abs(coupling) ** 2, axis=0).max()), len(matrices))
+
+
+def _solve_balanced(problem: Problem, solve: Callable[[Problem], Solution]) -> Solution:
+    """Fit D G D, for the diagonal D that makes all orbitals equally noisy, so that none rules and none vanishes."""
+    frame = problem.data.balancing
+    data, undo = problem.data.in_frame(frame), np.linalg.inv(frame)
+    solution = solve(problem.about(replace(data, noise=replace(data.noise, sizes=None))))
+    return solution.mapped(lambda fit: fit.in_frame(undo))
 
 
 def _solve_dense(problem: Problem, misfit: Misfit, fitter: Fitter) -> Solution:
@@ -48,9 +65,10 @@ def _solve_dense(problem: Problem, misfit: Misfit, fitter: Fitter) -> Solution:
 
 
 def _solve_blocks(problem: Problem, frames: list[Array], misfit: Misfit, fitter: Fitter) -> Solution:
-    is_scatter = not (problem.error_given or problem.whitened) and problem.scatter is None
-    whole = estimate_scatter(problem.omega, problem.values, problem.self_energy) if is_scatter else None
-    blocks = [_block_of(problem, frame, whole) for frame in frames]
+    def solved(block: Problem) -> Solution:
+        if block.data.noise.sizes is not None:
+            return _solve_balanced(block, solved)
+        return _solve_dense(block, misfit_of(block), fitter)
 
     def embedded(parts: Sequence[Solution]) -> PoleModel:
         poles, owners = np.unique(np.concatenate([each.poles for each in parts]), return_inverse=True)
@@ -63,15 +81,8 @@ def _solve_blocks(problem: Problem, frames: list[Array], misfit: Misfit, fitter:
         density = PoleModel.decaying(poles, residues / poles[:, None, None] if misfit.boson else residues)
         return PoleModel(poles, residues, misfit.green_function(density).constant)
 
-    return _joined([_solve_dense(each, misfit_of(each), fitter) for each in blocks], embedded, n_blocks=len(frames))
-
-
-def _block_of(problem: Problem, frame: Array, whole: Array | None) -> Problem:
-    block = problem.data.mapped(lambda matrices: dagger(frame) @ matrices @ frame)
-    if whole is not None and np.any(block.values):  # orbitals differ in their noise
-        own = estimate_scatter(block.omega, block.values, problem.self_energy)
-        block = block if is_exact(own, problem.values) else block.with_error(block.error * own / whole)
-    return problem.about(block)
+    parts = [solved(problem.about(problem.data.in_frame(frame))) for frame in frames]
+    return _joined(parts, embedded, n_blocks=len(frames))
 
 
 def _joined(parts: Sequence[Solution], join: Callable[[Sequence[Solution]], PoleModel], **diagnostics: int) -> Solution:
@@ -88,6 +99,7 @@ def _joined(parts: Sequence[Solution], join: Callable[[Sequence[Solution]], Pole
         diagnostics={**diagnostics, "line_shape": ", ".join(shapes)},
         doubts=tuple(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
         posterior=posterior if any(part.posterior for part in parts) else None,
+        has_unit_weight=any(part.has_unit_weight for part in parts),
     )
 
 

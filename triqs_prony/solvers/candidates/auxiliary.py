@@ -121,7 +121,8 @@ def _auxiliary_data(data: Data, first: Array, constant: Array, energy: float) ->
         known += [shift, *(shift @ shift + weight for weight in data.moments.values[1:2])]
         errors += list(data.moments.errors[:2])
     moments = Moments(np.array(known, complex), np.array(errors), energy)
-    return replace(data, values=values, noise=data.noise.carried(factor, data.values, values), moments=moments)
+    noise = data.noise.carried(factor, data.values, values)
+    return replace(data, values=values, noise=noise, moments=moments, artefacts=())
 
 
 def _self_energy_of(green: PoleModel) -> PoleModel:

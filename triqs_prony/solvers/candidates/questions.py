@@ -10,7 +10,6 @@ from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
 from ...core.model import PoleModel
-from ...noise.scatter import was_computed
 from ..reduction import total_weight
 from .listing import MAX_SIGNAL_TO_NOISE, list_candidates, plain_continua
 from .rational import interpolants
@@ -23,6 +22,9 @@ from .rule import Candidates, lowest_cost, weighted_mean
 
 # -2 log of the prior odds against a static term: it takes a conserved quantity or a degenerate ground state.
 STATIC_COST = 8.0
+# But if n = 1 has less than this share of n = 0, G(τ) is a constant with a ripple, as a density correlator is with its
+# disconnected part. The odds are then reversed, since a Drude peak would have to be narrower than the temperature.
+NEARLY_CONSTANT = 0.01
 # A static term of the wrong sign is a fault of the data. It is assumed only where no spectrum comes near.
 WRONG_SIGN_COST = 50.0
 # A lead in cost below this is no more than the prior odds against a sharp peak.
@@ -37,14 +39,16 @@ FORETOLD_RANGES = 2.0
 
 def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> float:
     """By how much a static term lowers the cost of the trace. It wins if this is positive."""
-    if not (signed or data.is_summary) and was_computed(data, data.error) and _extrapolates_to_zero(data):
+    if not (signed or data.is_summary) and data.noise.is_exact and _extrapolates_to_zero(data):
         return -UNSURE_LEAD
     whole = compress(data, with_constant, symmetrize=True, signed=signed)
     if signed:  # the trace may vanish, so the strongest channel stands in for it
         whole = replace(whole, data=whole.data @ np.linalg.svd(whole.target, full_matrices=False)[2][:1].T)
     whole = whole.traced().softened(MAX_SIGNAL_TO_NOISE)
     prior_range = np.abs(data.values - data.values[-1]).max() * np.sqrt(data.values.shape[1])
-    if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range)) < -DECISIVE_LEAD:
+    zero, first = np.abs(trace(data.values[:2] - with_constant * data.values[-1]))
+    odds = STATIC_COST if first > NEARLY_CONSTANT * zero else -STATIC_COST
+    if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range) - odds) < -DECISIVE_LEAD:
         return lead
     column, free, price = _freed_at_zero(whole, prior_range)
     rivals = [each for each in list_candidates(whole) if not has_static_pole(each.poles, data.omega[1])]
@@ -53,7 +57,7 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     untied = min(lowest_cost(candidates), float(np.sum(free.target**2)))
     if candidates and not signed and np.vdot(column, weighted_mean(candidates).left_over(whole)) < 0:
         untied += WRONG_SIGN_COST
-    lead = tied - untied - price
+    lead = tied - untied - price - odds
     if lead <= UNSURE_LEAD or signed or not candidates:
         return lead
     # The search can miss a narrow Drude peak. If the narrowest that is no static term does better, the lead is unsure.
@@ -66,7 +70,7 @@ def _freed_at_zero(whole: Misfit, prior_range: float) -> tuple[Array, Misfit, fl
     """The column of a static term, the misfit with that left free, and the cost of that freedom."""
     column = whole.levels(np.zeros(1))
     free, (length,) = whole.freed(column)
-    return column, free, float(np.log1p((length * prior_range) ** 2)) + STATIC_COST
+    return column, free, float(np.log1p((length * prior_range) ** 2))
 
 
 def _extrapolates_to_zero(data: Data) -> bool:
@@ -94,7 +98,7 @@ def has_static_pole(model: PoleModel | None, first_frequency: float) -> bool:
 def static_term(data: Data, model: PoleModel) -> Array:
     """What G(0) holds beyond the model."""
     column = data.noise.whiten((data.omega == 0)[:, None, None] + 0j)[:, 0]
-    return from_channels(column @ data.residual(model) / (column @ column))
+    return from_channels(column @ (data.residual(model) * data.noise.channel_sizes) / (column @ column))
 
 
 # One wrong point among the first frequencies, as a candidate.
