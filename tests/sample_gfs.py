@@ -62,7 +62,7 @@ def one_level(problem):
 def result_of(poles, weights, scale=1.0, statistic="Fermion"):
     model = PoleModel.decaying(scale * np.array(poles, complex), np.array(weights, complex).reshape(-1, 1, 1))
     omega = scale * MeshImFreq(40.0, statistic, 20, True).values().imag
-    data = Data(omega, model(1j * omega), Noise(np.ones(len(omega))), statistic)
+    data = Data(omega, model(1j * omega), Noise(np.full(len(omega), 1e-12 / scale)), statistic)
     return Result(model, data, Settings(), np.zeros((1, 1), complex), assumption="smooth", part=SCALAR)
 
 

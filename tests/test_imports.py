@@ -114,7 +114,16 @@ def test_no_import_hides_in_a_string():
 
 def test_the_lower_layers_know_no_files_or_pictures():
     for name, path in modules_of(PACKAGE).items():
-        if name.partition(".")[0] in ("core", "noise", "solvers", "inputs", "pipeline", "checks", "diagnostics"):
+        if name.partition(".")[0] in (
+            "core",
+            "noise",
+            "solvers",
+            "inputs",
+            "pipeline",
+            "checks",
+            "audit",
+            "diagnostics",
+        ):
             assert not {found.partition(".")[0] for found in imports_of(path, PACKAGE)} & NO_FILES_OR_PICTURES, name
 
 

@@ -165,7 +165,10 @@ def _misfit(data: Data, model: PoleModel) -> tuple[float, float]:
     count = len(data.omega)
     edges = np.unique((STRETCH_RATIO ** np.arange(np.log(count) / np.log(STRETCH_RATIO))).astype(int)) - 1
     sums, lengths = np.add.reduceat(parts, edges, axis=1), np.diff(edges, append=count)
-    smooth = np.mean(sums**2 / (lengths * np.minimum(lengths, inflation))[:, None], axis=(0, 1))
+    # A random error averages out over a stretch, and a systematic one does not.
+    systematic = np.add.reduceat(data.noise.systematic / data.error, edges)
+    variances = np.maximum(lengths * np.minimum(lengths, inflation), systematic**2)
+    smooth = np.mean(sums**2 / variances[:, None], axis=(0, 1))
     by_stretch = _with_partners(smooth).max() / (2 * MISS_CHI2)  # of few numbers, so that it varies more
     return chi2, float(max(by_element, by_point, by_stretch))
 

@@ -22,7 +22,7 @@ from .solvers.interface import Solution
 # The extrapolation to n = 0 is good to this share of χ(0).
 SMALL_SHARE = 0.02
 # A central peak may be a static term in disguise when it holds this share of χ(0).
-LARGE_SHARE = 0.15
+LARGE_SHARE = 0.2
 
 
 def solve_beside_static(

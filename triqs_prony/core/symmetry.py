@@ -16,7 +16,7 @@ from .noise import CorrelatedNoise
 # anti-Hermitian one.
 
 # Data shows a symmetry clearly if it would have revealed a part of this relative size that breaks it.
-CLEAR_SYMMETRY = 0.01
+CLEAR_SYMMETRY = 0.03
 
 
 def parity_of(data: Data, with_constant: bool, signed: bool) -> int:

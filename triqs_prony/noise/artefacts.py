@@ -16,7 +16,7 @@ from ..core.data import Data
 from ..core.misfit import compress
 from ..core.model import PoleModel
 from ..errors import InputError
-from .closest import floored, of_either_sign, principal_orbitals, signal_of, spectral_points
+from .closest import density_of, floored, principal_orbitals, signal_of, spectral_points
 
 # The powers of z that are left free, and how far out the spectrum may lie.
 Reading: TypeAlias = tuple[tuple[int, ...], float]
@@ -66,20 +66,18 @@ def with_artefacts(data: Data, self_energy: bool, signed: bool) -> Data:
 def _closest_within(data: Data, reach: float, self_energy: bool, signed: bool) -> tuple[PoleModel, float]:
     """The best spectrum within `reach`, and the χ² of the orbital that it misses most."""
     misfit = compress(data, self_energy)
-    if signed:
-        density = of_either_sign(misfit, reach)
-        return misfit.green_function(density), misfit.chi2(density) / misfit.size**2
-    parts, chi2 = [], 0.0
-    for vector in principal_orbitals(misfit):
+    fits = []
+    for vector in () if signed else principal_orbitals(misfit):
         own, unit = misfit.along(vector), 1.0
         if data.statistic == "Fermion" and not self_energy:
             # Under large noise, levels can mimic any constant, but only with far more weight than Im G shows.
             unit = _shown_weight(data)
             own = replace(own, rows=unit * own.rows).with_unit_weight(1.0)
-        grid, projector = fit_best_levels(own, reach), np.outer(vector, vector.conj())
-        parts.append(PoleModel.decaying(grid.positions, unit * grid.weights[:, None, None] * projector))
-        chi2 = max(chi2, grid.chi2)
-    return misfit.green_function(PoleModel.sum_of(parts)), chi2
+        fit = fit_best_levels(own, reach)
+        fits.append(replace(fit, weights=unit * fit.weights))
+    density = density_of(misfit, fits, reach)
+    chi2 = max(fit.chi2 for fit in fits) if fits else misfit.chi2(density) / misfit.size**2
+    return misfit.green_function(density), chi2
 
 
 def _shown_weight(data: Data) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import SIGNIFICANCE, Array, antihermitian_part, exceeds_noise, from_channels, split_channels
-from ..core.causal import PRECISION, fit_best_levels
+from ..core.causal import PRECISION, GridFit, fit_best_levels
 from ..core.data import Data
 from ..core.least_squares import Ridge
 from ..core.misfit import Misfit, compress, spanning_grid
@@ -38,16 +38,10 @@ def closest_causal(data: Data, signed: bool) -> Closest:
     misfit = compress(replace(data, moments=None), with_constant=True)
     softening = max(PRECISION * float(np.linalg.norm(misfit.target)), 1) if data.noise.is_correlated else 1
     misfit = misfit.softened(1 / PRECISION) if softening > 1 else misfit
-    density = of_either_sign(misfit) if signed or misfit.size > 1 else None
-    parts, excess = [] if density is None else [density], 0.0
-    for vector in () if signed else principal_orbitals(misfit):
-        grid, projector = fit_best_levels(misfit.along(vector)), np.outer(vector, vector.conj())
-        parts.append(PoleModel.decaying(grid.positions, grid.weights[:, None, None] * projector))
-        if density is not None:
-            along = (vector.conj() @ parts[0].residues @ vector)[:, None, None] * projector
-            parts[0] = replace(parts[0], residues=parts[0].residues - along)
-        excess = max(excess, grid.chi2 / grid.freedom * exceeds_noise(grid.chi2, grid.freedom))
-    model = misfit.green_function(PoleModel.sum_of(parts))
+    reach = data.omega[-1] if data.artefacts else np.inf  # an artefact takes the place of weight further out
+    fits = [] if signed else [fit_best_levels(misfit.along(vector), reach) for vector in principal_orbitals(misfit)]
+    excess = max((fit.chi2 / fit.freedom * exceeds_noise(fit.chi2, fit.freedom) for fit in fits), default=0.0)
+    model = misfit.green_function(density_of(misfit, fits, reach))
     predicted = model(1j * data.omega) + data.artefact_values(data.artefact_terms(model))
     channels = split_channels(data.values - predicted)
     residual = np.hstack(np.split(channels, 2)) * data.noise.weights[:, None]
@@ -59,7 +53,21 @@ def principal_orbitals(misfit: Misfit) -> Array:
     return common_eigenbasis(misfit.target).T if misfit.size > 1 else np.ones((1, 1))
 
 
-def of_either_sign(misfit: Misfit, reach: float = np.inf) -> PoleModel:
+def density_of(misfit: Misfit, fits: list[GridFit], reach: float) -> PoleModel:
+    """The `fits` of the principal orbitals, with a density of either sign for all that they leave open."""
+    if misfit.size == 1 and fits:
+        return PoleModel.decaying(fits[0].positions, fits[0].weights[:, None, None])
+    rest = _of_either_sign(misfit, reach)
+    parts = []
+    for vector, fit in zip(principal_orbitals(misfit), fits, strict=False):
+        projector = np.outer(vector, vector.conj())
+        parts.append(PoleModel.decaying(fit.positions, fit.weights[:, None, None] * projector))
+        along = (vector.conj() @ rest.residues @ vector)[:, None, None] * projector
+        rest = replace(rest, residues=rest.residues - along)
+    return PoleModel.sum_of([rest, *parts])
+
+
+def _of_either_sign(misfit: Misfit, reach: float) -> PoleModel:
     """Ridge regression on real poles within `reach`, each of which may carry as much signal as there is in all."""
     grid = spanning_grid(misfit.omega)
     grid = grid[np.abs(grid) <= reach]

@@ -32,8 +32,8 @@ from .scatter import dyson_shape, estimate_scatter, is_exact, noise_floor
 
 # A smooth error is up to this many times what a causal fit leaves of it.
 MARGIN = 2.7
-# Noise that lasts to the last point averages out, however correlated it is, and needs less.
-LASTING_MARGIN = 2.0
+# Points that still scatter were measured. Their noise averages out, however correlated it is, and needs less.
+SCATTER_MARGIN = 2.0
 # The first points can hide an error of this share of the signal from any fit.
 HIDDEN_ERROR = 1e-3
 # A miss far beyond the scatter is still taken for an error up to this share of the signal, and up to the second share
@@ -71,6 +71,7 @@ def with_systematic_error(data: Data, self_energy: bool, signed: bool) -> tuple[
         error[part.start :] *= size * chance if is_rough else max(size * np.sqrt(length), 1)
         if not part.start:  # neighbours share an error only as far as the signal is smooth, and here it is not
             error *= Noise(error, inflation=length).growth / np.sqrt(length)
+            least = np.maximum(least, error[part].min() / WRONG_FACTOR)  # what a filter leaves later is no less wrong
         error = np.clip(error, least, cap)
         if is_useless(first.with_error(error[: part.stop]), closest, part):
             break
@@ -82,10 +83,8 @@ def with_systematic_error(data: Data, self_energy: bool, signed: bool) -> tuple[
     kept = slice(len(miss))
     data, smooth_from = data.at(np.arange(len(miss))), min(smooth_from, len(miss))
     is_filtered = miss[0] > max(FAR_BEYOND * scatter[0], finest_error(data) / WRONG_FACTOR)
-    tail, is_spliced = _end_of_scatter(residual / scatter[kept, None], smooth_from)
-    error = _with_margin(error[kept], shape[kept], residual, smooth_from, is_filtered, is_lasting=tail is None)
-    if is_spliced:  # the points before such a tail are as they were measured, and need no margin
-        error[:tail] = np.maximum(error[:tail] / MARGIN, np.minimum(miss, error)[:tail])
+    tail = _end_of_scatter(residual / scatter[kept, None], smooth_from)
+    error = _with_margin(error[kept], shape[kept], residual, smooth_from, tail, is_filtered)
     miss = np.where(error > cap[kept], np.minimum(miss, cap[kept] / FAR_BEYOND), miss)
     error = np.minimum(error, cap[kept])
 
@@ -109,7 +108,7 @@ def with_systematic_error(data: Data, self_energy: bool, signed: bool) -> tuple[
 
 
 def _with_margin(
-    error: Array, shape: Array, residual: Array, smooth_from: int, is_filtered: bool, is_lasting: bool
+    error: Array, shape: Array, residual: Array, smooth_from: int, tail: int | None, is_filtered: bool
 ) -> Array:
     """The error with what the fits have absorbed of it. It is larger, and begins earlier, than it shows."""
     index = np.arange(1, len(error) + 1)
@@ -117,7 +116,7 @@ def _with_margin(
     # points can hide nearly all of that.
     envelope = shape * np.maximum(index, 3 * HEAD * is_filtered)
     error = envelope * np.maximum.accumulate((error / envelope)[::-1])[::-1]
-    largest = LASTING_MARGIN if is_lasting else MARGIN
+    largest = np.where(index <= (tail or len(error)), SCATTER_MARGIN, MARGIN)
     error *= np.clip(largest * np.sqrt(index / max(smooth_from, HEAD)), 1, largest)
     # The shape is only a guess at the first points. A fit leaves a part of their error on the next few.
     nearby = np.sqrt(np.mean(sliding_window_view(residual[: HEAD + 3] ** 2, 4, axis=0), axis=(1, 2)))
@@ -169,15 +168,13 @@ def _lasting_noise(data: Data, shape: Array) -> Array:
 # What the report says of the error.
 
 
-def _end_of_scatter(residual: Array, smooth_from: int) -> tuple[int | None, bool]:
-    """The first of the last points without scatter, if there are such, and whether it keeps its size up to there."""
+def _end_of_scatter(residual: Array, smooth_from: int) -> int | None:
+    """The first of the last points without scatter, if there are such."""
     # Fourth differences keep the scatter, and remove all that is smooth.
     rough = np.linalg.norm(np.diff(residual, 4, axis=0), axis=1)
     rough /= np.median(rough[: max(smooth_from // 2, HEAD)]) + np.finfo(float).tiny
     end = int(np.flatnonzero(rough > 1 / FAR_BEYOND).max(initial=-1)) + 1
-    if end >= len(residual) - HEAD // 2:
-        return None, False
-    return end, end > HEAD and bool(np.median(rough[end - HEAD // 2 : end]) > 1 / 2)
+    return None if end >= len(residual) - HEAD // 2 else end
 
 
 def _trusted_count(error: Array, smooth_from: int, tail: int | None) -> int:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.noise import FAR_BEYOND
 from .fitted import Fitted
 
 # The structure of a spectrum reaches so many times as far from zero as half of its weight does.
@@ -52,13 +53,15 @@ class Outline:
         self.is_level = self.widths <= np.maximum(
             LEVEL_WIDTH * self.thermal_energy, LEVEL_SHARPNESS * np.abs(self.energies)
         )
+        self.reach = _placed_reach(fit)
 
     @cached_property
     def structure(self) -> tuple[float, float]:
         """The energies between which the bulk of the spectrum lies, with room around it."""
         sizes = np.abs(self.residues).sum(axis=1)
+        sizes = sizes * (np.abs(self.energies) < self.reach)
         heavy = self.poles[sizes >= FAR_PEAK_SHARE * sizes.max(initial=0)]
-        end = TAIL_REACH * np.abs(heavy).max(initial=self.thermal_energy)
+        end = min(TAIL_REACH * np.abs(heavy).max(initial=self.thermal_energy), self.reach)
         knots, weights = self._weights(np.clip(self._knots(), -end, end))
         weights = weights.sum(axis=1)
         low, high = _quantiles(knots, weights, BULK_SHARE)
@@ -69,13 +72,14 @@ class Outline:
     def bounds(self) -> tuple[float, float]:
         """The energies between which weight counts.
 
-        A fermion's G has a sum rule, so all its weight does. Far tails and light far poles of a self-energy or a boson
-        only shift the real part where the structure is, and the data hardly fixes them.
+        A fermion's G has a sum rule, so all weight counts that the data can place. Far tails and light far poles of a
+        self-energy or a boson only shift the real part where the structure is, and the data hardly fixes them.
         """
         if not (self.is_self_energy or self.is_boson):
-            return -np.inf, np.inf
+            return -self.reach, self.reach
         inside = self._weights(np.clip(self._knots(), *self.structure))[1].sum(axis=0)
         is_heavy = (np.abs(self.residues.real) > FAR_PEAK_SHARE * inside + RIPPLE_SHARE * inside.max()).any(axis=1)
+        is_heavy &= np.abs(self.energies) < self.reach
         peaks = 2 * self.energies[is_heavy & (self.widths < FAR_PEAK_WIDTH * np.abs(self.energies))]
         return float(peaks.min(initial=self.structure[0])), float(peaks.max(initial=self.structure[1]))
 
@@ -207,6 +211,24 @@ class Outline:
         knots = np.unique(knots)
         below = (np.log(knots[:, None] - self.energies + 1j * self._depths(eta)) @ self.residues).imag / np.pi
         return knots, np.abs(np.diff(below, axis=0))
+
+
+def _placed_reach(fit: Fitted) -> float:
+    """How far out the data can place weight; infinite if it places all poles, or none.
+
+    A pole past the last frequency is not placed if one twice as far out, with the best weight, fits about as well.
+    """
+    data, poles = fit.data, fit.model.poles
+    z, last = 1j * data.omega, float(data.omega[-1])
+    is_placed = np.abs(poles.real) <= last
+    for index in np.flatnonzero(~is_placed):
+        shapes = [1 / (z - poles[index]), 1 / (z - 2 * poles[index]), fit.settings.self_energy + 0 * z]
+        own, *others = (data.noise.whiten(shape[:, None, None])[:, 0] for shape in shapes)
+        rest = own - np.transpose(others) @ np.linalg.lstsq(np.transpose(others), own, rcond=None)[0]
+        is_placed[index] = np.linalg.norm(rest) * np.linalg.norm(fit.model.residues[index]) > FAR_BEYOND
+    if is_placed.all() or not is_placed.any():
+        return np.inf
+    return max(last, float(np.abs(poles.real[is_placed]).max()) * (1 + FAR_PEAK_WIDTH))
 
 
 def _quantiles(knots: Array, weights: Array, share: float) -> tuple[float, float]:
