@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, trace
 from ..core.noise import FAR_BEYOND
 from .fitted import Fitted
 
@@ -216,19 +216,21 @@ class Outline:
 def _placed_reach(fit: Fitted) -> float:
     """How far out the data can place weight; infinite if it places all poles, or none.
 
-    A pole past the last frequency is not placed if one twice as far out, with the best weight, fits about as well.
+    Poles past the last frequency are not placed if they fit about as well from twice as far out, with the best weight.
+    The poles of a continuum mean nothing one by one, so each is asked together with all beyond it.
     """
-    data, poles = fit.data, fit.model.poles
-    z, last = 1j * data.omega, float(data.omega[-1])
-    is_placed = np.abs(poles.real) <= last
-    for index in np.flatnonzero(~is_placed):
-        shapes = [1 / (z - poles[index]), 1 / (z - 2 * poles[index]), fit.settings.self_energy + 0 * z]
-        own, *others = (data.noise.whiten(shape[:, None, None])[:, 0] for shape in shapes)
-        rest = own - np.transpose(others) @ np.linalg.lstsq(np.transpose(others), own, rcond=None)[0]
-        is_placed[index] = np.linalg.norm(rest) * np.linalg.norm(fit.model.residues[index]) > FAR_BEYOND
-    if is_placed.all() or not is_placed.any():
-        return np.inf
-    return max(last, float(np.abs(poles.real[is_placed]).max()) * (1 + FAR_PEAK_WIDTH))
+    data, poles, weights = fit.data, fit.model.poles, trace(fit.model.residues)
+    z, last, distances = 1j * data.omega[:, None], float(data.omega[-1]), np.abs(fit.model.poles.real)
+    noise = data.noise.scaled(data.noise.growth)
+    for start in np.unique(distances[distances > max(last, distances.min(initial=np.inf))]):
+        is_far = distances >= start
+        shapes = [1 / (z - factor * poles[is_far]) @ weights[is_far] for factor in (1, 2)]
+        shapes.append(np.full(len(z), complex(fit.settings.self_energy)))
+        whitened = np.hstack([noise.whiten(shape[:, None, None]) for shape in shapes])
+        own, others = whitened[:, 0], whitened[:, 1:]
+        if np.linalg.norm(own - others @ np.linalg.lstsq(others, own, rcond=None)[0]) < FAR_BEYOND:
+            return float(np.clip((1 + FAR_PEAK_WIDTH) * distances[~is_far].max(), last, start))
+    return np.inf
 
 
 def _quantiles(knots: Array, weights: Array, share: float) -> tuple[float, float]:
