@@ -9,7 +9,19 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.testing import assert_allclose
-from spectra import gaussians, l1_error, matsubara, noisy, poles, semicircles, solved, time_kernel, trusted
+from spectra import (
+    gaussians,
+    l1_error,
+    matsubara,
+    noisy,
+    poles,
+    projectors,
+    semicircles,
+    solved,
+    time_kernel,
+    trusted,
+    unitary,
+)
 
 from triqs_prony import (
     BlockGf,
@@ -122,7 +134,9 @@ def test_a_good_fit_reproduces_its_input_within_the_stated_noise(case, solver):
     noise = result.data.noise
     stated = (result.data.point_error or result.diagnostics["noise"]) * (1 if noise.sizes is None else noise.sizes)
     assert np.sqrt(np.mean(np.abs(miss / stated) ** 2, axis=0)).max() < 2
-    assert np.all(np.median(stated / case.error, axis=0 if np.ndim(stated) else None) < 4)  # and that is no excuse
+    # That is no excuse: coupled orbitals get the signal-to-noise ratio of the worst one, and no less.
+    ratios = np.abs(gf.data).max(axis=0).diagonal() / case.error.diagonal()
+    assert np.all(np.median(stated / case.error, axis=0 if np.ndim(stated) else None) < 3 * ratios.max() / ratios.min())
 
 
 @EXAMPLES
@@ -193,7 +207,7 @@ def test_frequencies_that_n_iw_leaves_out_are_still_compared():
     result = trusted(OMEGA, values, n_iw=80)
     assert result.diagnostics["n_left_out"] == 120
     assert result.diagnostics["left_out_miss"] == pytest.approx(0.007, rel=0.2)
-    assert "the fit typically misses those by 0.007" in report(result)
+    assert "the fit typically misses them by 0.007" in report(result)
 
 
 @pytest.mark.parametrize(("energy", "weight"), [(5, 0.25), (25, 0.1)])
@@ -219,7 +233,7 @@ def test_a_spike_on_the_last_time_of_a_whole_green_function_is_no_weight():
     values += 0.02 * np.random.default_rng(1000).normal(size=4001) - 0.2 * (tau == 20)
     result = solve_times(tau, values, 20)
     assert result.diagnostics["total_weight"] == pytest.approx(1, abs=0.02) and np.abs(result.poles).max() < 100
-    assert "all points but 1 that the others contradict; the fit typically misses those by 0.2" in report(result)
+    assert "all points but 1 that the others contradict" in report(result) and "misses them by 0.2" in report(result)
 
 
 # Artefacts.
@@ -308,6 +322,45 @@ def test_a_weak_orbital_in_time():
     diagonal = scales * (diagonal + 1e-4 * np.random.default_rng(1000).normal(size=(401, 2)))
     result = solve_times(tau, diagonal[:, :, None] * np.eye(2), 20, solver="molecule")
     assert_allclose(result(Z[:5])[:, 1, 1], poles([-1, 0.5], [0.3e-4, 0.7e-4])(Z[:5]), rtol=2e-3)
+
+
+def test_an_exact_orbital_leaves_a_noisy_one_its_own_noise():
+    values = GREEN(Z)[:, None, None] * np.eye(2) + np.diag([0, 1e-3]) * noisy(np.zeros((200, 2, 2)), 1)
+    result = trusted(OMEGA, values)
+    errors = np.median(result.data.error[:, None, None] * result.data.noise.sizes, axis=0).diagonal()
+    assert errors[0] < 1e-6 and errors[1] == pytest.approx(1e-3, rel=0.2)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+@pytest.mark.parametrize(
+    "errors", [[[1e-6, 1e-4], [1e-4, 1e-4]], [[1e-6, 1e-4], [1e-4, 1e-6]]], ids=["orbital", "coupling"]
+)
+def test_unequal_noise_on_coupled_orbitals_raises_no_alarm(errors, is_given):
+    frame = unitary(2)
+    green = gaussians([-1.5, 0.7, -0.5, 1.2], [0.6, 0.3, 0.4, 0.5], projectors(*frame.T[[0, 0, 1, 1]]) / 2)
+    error = np.ones((200, 1, 1)) * errors
+    result = trusted(OMEGA, green(Z) + error * noisy(np.zeros((200, 2, 2)), 1), error=error if is_given else None)
+    assert result.diagnostics["n_blocks"] == 2 and l1_error(result, green) < 0.1
+
+
+def test_an_outlier_in_one_element_is_not_its_noise():
+    values = noisy(GREEN(Z)[:, None, None] * np.eye(2), 1e-5)
+    values[17, 1, 1] += 0.01
+    result = solved(OMEGA, values)
+    assert kinds(result) == ["outlier"] and l1_error(result, lambda z: GREEN(z)[:, None, None] * np.eye(2)) < 0.03
+
+
+def test_a_spike_among_the_times_is_named_and_ignored():
+    tau, x = np.linspace(0, 20, 401), np.linspace(-6, 6, 601)
+    values = time_kernel(tau, 20, x) @ (-GREEN(x + 0j).imag / np.pi * 0.02)
+    values += 1e-4 * np.random.default_rng(1000).normal(size=401) + 0.1 * (np.arange(401) == 30)
+    result = quietly(solve_times, tau, values, 20)
+    assert kinds(result) == ["outlier"] and "τ = 1.5;" in result.warnings[0] and l1_error(result, GREEN) < 0.05
+
+
+def test_an_empty_orbital_has_bounds():
+    lower, upper = trusted(OMEGA, noisy(GREEN(Z), 1e-4)[:, None, None] * np.diag([1, 0])).bounds(-5, 0)[-2:]
+    assert lower[1] == 0 and upper[1] < 0.01 < lower[0]
 
 
 def test_what_the_audit_found_survives_saving(tmp_path):

@@ -68,7 +68,7 @@ def intensity(ax):
 
 def test_spectrum_poles_and_residuals():
     result = result_of([-1 - 0.3j, 0.5 - 0.1j], [0.4, 0.6])
-    result.data = replace(result.data, values=result.data.values + (1 - 2j) / np.sqrt(2))
+    with_samples(result, values=result.data.values + (1 - 2j) / np.sqrt(2), noise=Noise(np.ones(20)))
     spectrum, poles, residuals, *_ = result.plot(**GRID).axes
     assert np.allclose(*curves(spectrum).values(), result.spectral_function(OMEGA, 0.1))
     assert spectrum.get_xlim() == (-3, 3)

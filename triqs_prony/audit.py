@@ -12,6 +12,7 @@ import numpy as np
 
 from .core.arrays import (
     SIGNIFICANCE,
+    VARIANCE_MARGIN,
     Array,
     antihermitian_part,
     from_channels,
@@ -24,7 +25,7 @@ from .core.causal import PRECISION, causal_fit
 from .core.data import Data
 from .core.misfit import compress
 from .core.model import PoleModel
-from .core.noise import FAR_BEYOND, WRONG_FACTOR
+from .core.noise import FAR_BEYOND, WRONG_FACTOR, Noise
 from .core.symmetry import asymmetry_in_errors
 from .errors import Concern, InputError
 from .inputs.coverage import USUAL_WEIGHTS, WEIGHT_TOLERANCE
@@ -106,10 +107,10 @@ def audit(
     warnings = []
     if excess > 1 or data.noise.acausal:
         if _is_precise_enough(judged, model):
-            findings["round_off"] = _typical_error(data)
-            error = _error_to_cover(judged, model)
-            data = replace(data, point_error=data.point_error and data.point_error * error[0] / data.error[0])
-            data, judged = (_as_inexact(each.with_error(error)) for each in (data, judged))
+            findings["round_off"] = _typical_error(data) * float(np.min(data.noise.channel_sizes))
+            noise = _noise_to_cover(judged, model)
+            data = replace(data, noise=noise.shifted(data.values - judged.values))
+            judged = replace(judged, noise=noise)
             chi2 = _misfit(judged, model)[0]
         else:
             warnings.append(_explained_miss(judged, model, settings, chi2, excess))
@@ -122,7 +123,7 @@ def audit(
     warnings += weight_against_jump(given, model, settings)
     warnings += _missed_moments(data, model)
     warnings += _broken_symmetries(judged, settings)
-    if data.point_error is not None and found.round_off is None:
+    if data.point_error is not None:
         data = replace(data, point_error=data.point_error * float(np.median(data.error / given.error)))
     return replace(data, points=None), found, warnings
 
@@ -133,8 +134,8 @@ def _largest_eigenvalue(hermitian: Array) -> float:
 
 
 def _sizes(matrices: Array) -> Array:
-    """The root mean square of the elements of each matrix."""
-    return np.linalg.norm(matrices, axis=(1, 2)) / matrices.shape[1]
+    """The largest element of each matrix."""
+    return np.abs(matrices).max(axis=(1, 2))
 
 
 def _typical_error(data: Data) -> float:
@@ -152,7 +153,12 @@ def _misfit(data: Data, model: PoleModel) -> tuple[float, float]:
     """
     residual, inflation = data.residual(model), data.noise.inflation
     channels = len(live_directions(split_channels(data.values)))
-    by_element = _with_partners(np.mean(residual**2, axis=0)).max() / (MISS_CHI2 * inflation)
+    # Elements that share one error may differ in their noise by a little.
+    allowed = MISS_CHI2 * (1 if channels == 1 else 2)
+    by_element = max(
+        _with_partners(np.mean(residual**2, axis=0)).max() / (allowed * inflation),
+        np.sum(residual**2) / (len(residual) * channels * MISS_CHI2 * inflation),
+    )
     if data.noise.is_correlated:
         chi2 = float(np.sum(residual**2) / (len(residual) * channels))
         if data.is_summary:
@@ -169,7 +175,7 @@ def _misfit(data: Data, model: PoleModel) -> tuple[float, float]:
     systematic = np.add.reduceat(data.noise.systematic / data.error, edges)
     variances = np.maximum(lengths * np.minimum(lengths, inflation), systematic**2)
     smooth = np.mean(sums**2 / variances[:, None], axis=(0, 1))
-    by_stretch = _with_partners(smooth).max() / (2 * MISS_CHI2)  # of few numbers, so that it varies more
+    by_stretch = _with_partners(smooth).max() / (2 * allowed)  # of few numbers, so that it varies more
     return chi2, float(max(by_element, by_point, by_stretch))
 
 
@@ -221,15 +227,20 @@ def _balanced(data: Data, model: PoleModel) -> tuple[Data, PoleModel]:
     return data.in_frame(frame), model.in_frame(frame)
 
 
-def _error_to_cover(data: Data, model: PoleModel) -> Array:
-    """The least error within which the model follows the data."""
-    if data.noise.is_correlated:
-        return data.error * max(float(np.sqrt(np.mean(data.residual(model) ** 2, axis=0).max())), 1)
-    return np.maximum(data.error, _largest_miss(data, model))
-
-
-def _as_inexact(data: Data) -> Data:
-    return replace(data, noise=replace(data.noise, is_exact=False, scatter=None))
+def _noise_to_cover(data: Data, model: PoleModel) -> Noise:
+    """The least noise within which the model follows the data. Each element is raised by itself, if they differ."""
+    noise = replace(data.noise, is_exact=False, scatter=None)
+    sizes = np.ones((1, 1, 1)) if noise.sizes is None else noise.sizes
+    if noise.is_correlated:
+        factors = np.sqrt(_with_partners(np.mean(data.residual(model) ** 2, axis=0)))
+        factors = factors.max() if noise.sizes is None else factors
+        return noise.with_sizes(sizes * np.maximum(factors, 1))
+    errors = data.error[:, None, None] * sizes
+    miss = np.abs(data.values - model(1j * data.omega)) * (noise.weights > 0)[:, None, None]
+    largest = np.where(np.mean((miss / errors) ** 2, axis=0) > VARIANCE_MARGIN, miss.max(axis=0), 0)
+    largest = largest if largest.any() else miss.max(axis=0) * (miss > errors).any(axis=0)
+    largest = largest.max() if noise.sizes is None else np.maximum(largest, largest.T)
+    return noise.with_sizes(np.maximum(errors, largest) / data.error[:, None, None])
 
 
 def _explained_miss(data: Data, model: PoleModel, settings: Settings, chi2: float, excess: float) -> Concern:
@@ -238,6 +249,9 @@ def _explained_miss(data: Data, model: PoleModel, settings: Settings, chi2: floa
     if not data.is_summary:
         miss = np.abs(data.values - model(1j * data.omega))[data.noise.weights > 0]
         size += f", and the largest miss {miss.max():.2g}"
+    if len(model.constant) > 1:
+        worst = np.argmax(_with_partners(np.mean(data.residual(model) ** 2, axis=0)))
+        size += f", with the element {divmod(int(worst), len(model.constant))} the worst"
     may_hold_constant = not settings.self_energy and not data.is_summary
     remedies = [
         (may_hold_constant, "if it holds a constant, set self_energy=True (--self-energy)"),
@@ -295,7 +309,8 @@ def _missed_first_points(data: Data, model: PoleModel, settings: Settings) -> li
     first, fitted, self_energy = slice(FIRST_POINTS // 2), model(1j * data.omega), settings.self_energy
     # A function of either sign may be real, as a gap function is.
     signal = (np.abs(fitted - model.constant) if settings.signed else signal_of(replace(data, values=fitted))).max()
-    miss = _sizes(data.values - fitted + model.constant * data.is_summary)[first] * (data.noise.weights[first] > 0)
+    miss = np.linalg.norm((data.values - fitted + model.constant * data.is_summary)[first], axis=(1, 2))
+    miss *= (data.noise.weights[first] > 0) / len(model.constant)
     scatter = data.noise.random
     if miss.max() > FIRST_MISS * signal and not data.noise.is_correlated and not data.noise.outliers:
         scatter = np.minimum(scatter, SLOW_NOISE * scatter_of_first_points(data, self_energy))

@@ -11,6 +11,7 @@ from .core.model import PoleModel
 from .core.noise import FAR_BEYOND, WRONG_FACTOR
 from .errors import Concern
 from .inputs.coverage import USUAL_WEIGHTS, WEIGHT_TOLERANCE
+from .noise.artefacts import CONSTANT
 from .noise.closest import FIRST_POINTS
 from .settings import Settings
 
@@ -33,7 +34,7 @@ def spectrum_warnings(data: Data, model: PoleModel, has_static: bool, settings: 
         warnings += _far_weight(data, model, settings)
     if data.statistic == "Fermion" and not (settings.signed or data.moments):
         warnings += _mistaken_kind(data, model, settings.self_energy)
-        warnings += [] if settings.self_energy else _wrong_beta(data, model)
+        warnings += [] if settings.self_energy else _wrong_beta(data, model) + _weight_as_constant(data, model)
     return warnings
 
 
@@ -108,6 +109,19 @@ def _far_weight(data: Data, model: PoleModel, settings: Settings) -> list[Concer
     remedy = f"give more frequencies, or measure for longer if noise hides them{remedy}"
     text = f"the data leaves open how much weight lies beyond the last usable frequency, {last:.4g}; {remedy}"
     return [Concern(f"the spectrum reaches past the data: {text}", share)]
+
+
+def _weight_as_constant(data: Data, model: PoleModel) -> list[Concern]:
+    """A core level looks like a small constant. Only the whole weight of a G shows that the constant is none."""
+    weights = np.linalg.eigvalsh(model.total_weight())
+    miss = float(np.abs(weights[:, None] / USUAL_WEIGHTS - 1).max(axis=0).min())
+    if CONSTANT not in data.artefacts or miss <= WEIGHT_TOLERANCE:
+        return []
+    text = (
+        f"it has the weight {weights.mean():.3g}, and a small constant that was left out may be more weight far "
+        "beyond the last frequency; give more frequencies, or confirm the weight with moments=[0, weight]"
+    )
+    return [Concern(f"the spectrum reaches past the data: {text}", miss)]
 
 
 def _wrong_beta(data: Data, model: PoleModel) -> list[Concern]:

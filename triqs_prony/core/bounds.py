@@ -145,7 +145,8 @@ class _Search:
         if not self.error:  # as precise as the data would be, if the shape of the spectrum were known
             lengths = np.linalg.norm(design, axis=0)[values != 0]
             self.error = max(
-                np.abs(values) @ weights / np.linalg.norm(target), np.min(np.abs(values[values != 0]) / lengths)
+                np.abs(values) @ weights / max(float(np.linalg.norm(target)), 1),
+                np.min(np.abs(values[values != 0]) / lengths),
             )
             self.aim = FIRST_AIM * self.error
         stacked, inside, outside = np.vstack([design, values / self.error]), (0.0, 0.0), None

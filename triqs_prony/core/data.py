@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from .arrays import Array, dagger, from_channels, to_channels
 from .model import PoleModel
-from .noise import Noise
+from .noise import WRONG_FACTOR, Noise
 
 # Fewer points cannot show their noise beside even two poles.
 LEAST_POINTS = 8
@@ -237,10 +237,11 @@ class Data:
 
     @property
     def balancing(self) -> Array:
-        """The diagonal frame in which all orbitals are equally noisy. It keeps a spectrum positive."""
-        if self.noise.sizes is None:
+        """The diagonal frame in which all orbitals are about equally noisy. It keeps a spectrum positive."""
+        sizes = np.ones(1) if self.noise.sizes is None else np.median(np.einsum("kii->ki", self.noise.sizes), axis=0)
+        if sizes.max() < WRONG_FACTOR * sizes.min():  # any basis in which the matrix is diagonal is worth more
             return np.eye(self.values.shape[1])
-        return np.diag(np.median(np.einsum("kii->ki", self.noise.sizes), axis=0) ** -0.5)
+        return np.diag(sizes**-0.5)
 
     def without_zero_frequency(self) -> "Data":
         """The same data without a boson's n = 0, or unchanged if it has none."""

@@ -124,6 +124,12 @@ def find_blocks(channels: Array) -> list[Array]:
     return [np.eye(n)[:, members] for members in given]
 
 
+def coupled_orbitals(data: Data) -> list[Array]:
+    """The groups of orbitals that elements above their own noise connect, in the user's basis."""
+    sizes = 1 if data.noise.sizes is None else np.median(data.noise.sizes, axis=0)
+    return _components(from_channels(compress(replace(data, moments=None), with_constant=True).target) / sizes)
+
+
 def common_eigenbasis(channels: Array) -> Array:
     """Eigenvectors of a mixture of the data's leading matrices, which every block structure commutes with."""
     n = round(channels.shape[1] ** 0.5)

@@ -19,9 +19,9 @@ from scipy.special import exprel
 from ..core.arrays import SIGNIFICANCE, Array, from_channels
 from ..core.causal import causal_chi2
 from ..core.data import LEAST_POINTS, Data, Spread, Statistic
-from ..errors import InputError
+from ..errors import Concern, InputError
 from ..noise.evidence import ROUND_OFF, Covariance, RidgeFit, ridge_fit
-from ..noise.points import DECISIVE, NOISE_POWERS, QUIETEST, find_noise, with_stated_error
+from ..noise.points import DECISIVE, NOISE_POWERS, QUIETEST, find_noise, with_stated_error, without_spikes
 from ..validation import checked_numbers, given_sizes
 from .coverage import USUAL_WEIGHTS, checked_coverage, gap_at_half
 from .frequencies import SIX_DIGITS, STEP_TOLERANCE, checked_statistic
@@ -175,6 +175,11 @@ def _data_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: float
     plain = ~grid.is_end if grid.is_even else np.ones(len(data), bool)
     design, stated = grid.points[plain], None if given is None else np.maximum(given[plain], floor)
     doubts: tuple[str, ...] = ()
+    as_given, is_spike = data, np.zeros(len(data), bool)
+    if not measurement.has_known_noise:
+        shape = grid.sizes[plain] ** -0.5 if stated is None else stated
+        data = data.copy()
+        data[plain], is_spike[plain] = without_spikes(design.rows, design.prior, data[plain], shape, floor)
     if measurement.has_known_noise:
         assert stated is not None
         fit = ridge_fit(design.rows, design.prior, data[plain], Covariance(stated), rescale=False)
@@ -188,16 +193,22 @@ def _data_on(grid: TimeGrid, measurement: Measurement, beta: float, floor: float
     noise, is_used = fit.noise, plain
     if grid.is_even:
         design, factors, noise, is_used = _reading_of_ends(grid, data, measurement, fit, given)
-        data = data * factors
-        measurement = measurement.with_deviations(lambda each: (each * factors)[is_used])
-    points = measurement.points(design, data, noise.pointwise(), beta)
+        data, as_given = data * factors, as_given * factors
+        measurement = measurement.with_deviations(lambda each: each * factors)
+    is_used = is_used & ~is_spike
+    measurement = measurement.with_deviations(lambda each: each[is_used])
+    points = measurement.points(design, as_given, noise.pointwise(), beta)
     if measurement.has_known_noise:
         found, is_kept, factor = data_with_known_noise(design[is_used], data[is_used], measurement, beta)
         is_used = np.isin(np.arange(len(data)), np.flatnonzero(is_used)[is_kept])
         points = replace(points, error=factor * points.error)
     else:
         design, data = design[is_used], data[is_used]
-        fit = ridge_fit(design.rows, design.prior, data, noise.at(is_used), rescale=False) if grid.is_even else fit
+        if grid.is_even or is_spike.any():
+            fit = ridge_fit(design.rows, design.prior, data, noise.at(is_used), rescale=False)
+        places = ", ".join(f"{time:.4g}" for time in beta * grid.t[grid.starts][is_spike])
+        text = f"the data departs from all other points at τ = {places}; the fit ignores that, but check the run"
+        doubts += (Concern(f"outlier: {text}", is_spike.sum()),) * bool(places)
         found = measured_data(design, data, fit, measurement, beta, doubts)
     return replace(found, points=replace(points, is_used=is_used, is_end=grid.is_end), point_error=point_error)
 

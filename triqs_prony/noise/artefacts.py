@@ -15,6 +15,7 @@ from ..core.causal import DETECTION_CHI2, fit_best_levels
 from ..core.data import Data
 from ..core.misfit import compress
 from ..core.model import PoleModel
+from ..core.noise import FAR_BEYOND
 from ..errors import InputError
 from .closest import density_of, floored, principal_orbitals, signal_of, spectral_points
 
@@ -64,7 +65,7 @@ def with_artefacts(data: Data, self_energy: bool, signed: bool) -> Data:
 
 
 def _closest_within(data: Data, reach: float, self_energy: bool, signed: bool) -> tuple[PoleModel, float]:
-    """The best spectrum within `reach`, and the χ² of the orbital that it misses most."""
+    """The best spectrum within `reach`, and the χ² of the element that it misses most."""
     misfit = compress(data, self_energy)
     fits = []
     for vector in () if signed else principal_orbitals(misfit):
@@ -76,7 +77,8 @@ def _closest_within(data: Data, reach: float, self_energy: bool, signed: bool) -
         fit = fit_best_levels(own, reach)
         fits.append(replace(fit, weights=unit * fit.weights))
     density = density_of(misfit, fits, reach)
-    chi2 = max(fit.chi2 for fit in fits) if fits else misfit.chi2(density) / misfit.size**2
+    by_element = np.sum(misfit.without(density).target ** 2, axis=0)
+    chi2 = max(float(by_element.max()), *(fit.chi2 for fit in fits), 0)
     return misfit.green_function(density), chi2
 
 
@@ -88,7 +90,9 @@ def _shown_weight(data: Data) -> float:
 
 def _is_artefact(power: int, term: Array, data: Data, signed: bool) -> bool:
     """Whether a term is faint, or else a slope that no positive weight gives. A Hartree term is refused."""
-    count, size = spectral_points(data), float(np.linalg.norm(term, 2))
+    # Off the diagonal a spectrum has either sign and can mimic a term, so its size is known far less well there.
+    size = max(float(np.abs(term.diagonal()).mean()), float(np.linalg.norm(term, 2)) / FAR_BEYOND)
+    count = spectral_points(data)
     energy = data.omega[max(count - 1, 1)]
     if size * energy**power < FAINT_TERM * np.abs(data.values[:count]).max():
         return True

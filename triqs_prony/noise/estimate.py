@@ -23,6 +23,7 @@ from .closest import (
     has_white_residuals,
     size_and_length,
 )
+from .elements import has_weak_orbital, with_usable_sizes
 from .scatter import EXACT, estimate_scatter, estimate_sizes, is_exact, noise_floor
 from .spread import covering_copies, error_to_use, whitened_in_frequency
 from .trust import FAINT_MISS, with_systematic_error
@@ -40,20 +41,41 @@ def estimate_noise(data: Data, self_energy: bool, signed: bool, by_causality: bo
     """
     if not by_causality:
         return replace(data if data.noise.is_correlated else _with_random_part(data, self_energy), spread=None)
-    if not (data.noise.is_given or data.noise.is_correlated):
-        data = replace(data, noise=replace(data.noise, sizes=estimate_sizes(data.omega, data.values, self_energy)))
     # In TRIQS's convention, a boson's Re G rises toward its limit.
     first = trace(data.without_zero_frequency().values[:HEAD]).real
     is_flipped = data.statistic == "Boson" and np.sum((first - first[-1] * self_energy) ** 3) > 0
+    data = data.mapped(np.negative) if is_flipped else data
+    if data.noise.is_given or data.noise.is_correlated:
+        found = _in_balance(data, self_energy, signed)
+    else:
+        sizes = _sizes_of(data, self_energy, signed)
+        found = _in_balance(replace(data, noise=replace(data.noise, sizes=sizes)), self_energy, signed)
+        # Scatter says nothing of a systematic error. That is alike in all orbitals, unless one is far weaker.
+        if sizes is not None and found.noise.n_trusted is not None and not has_weak_orbital(data):
+            found = _in_balance(data, self_energy, signed)
+    return with_usable_sizes(found.mapped(np.negative) if is_flipped else found)
+
+
+def _in_balance(data: Data, self_energy: bool, signed: bool) -> Data:
+    """Find the noise in the frame in which all orbitals are about equally noisy."""
     frame = data.balancing
-    balanced = (data.mapped(np.negative) if is_flipped else data).in_frame(frame)
+    balanced = data.in_frame(frame)
     if data.noise.is_correlated:
         found = _with_correlations(balanced, signed)
     else:
         found = _with_spread(_without_outliers(balanced, self_energy, signed), balanced, self_energy, signed)
     sizes = balanced.noise.at(np.arange(len(found.omega))).sizes
-    found = replace(found, noise=replace(found.noise, sizes=sizes), artefacts=()).in_frame(np.linalg.inv(frame))
-    return found.mapped(np.negative) if is_flipped else found
+    return replace(found, noise=replace(found.noise, sizes=sizes), artefacts=()).in_frame(np.linalg.inv(frame))
+
+
+def _sizes_of(data: Data, self_energy: bool, signed: bool) -> Array | None:
+    """The `Noise.sizes` that the data shows. An outlier in one element is not that element's noise."""
+    sizes = estimate_sizes(data.omega, data.values, self_energy)
+    if sizes is None or not (outliers := _without_outliers(data, self_energy, signed).noise.outliers):
+        return sizes
+    others = np.delete(np.arange(len(data.omega)), outliers)
+    sizes = estimate_sizes(data.omega[others], data.values[others], self_energy)
+    return None if sizes is None else sizes[np.searchsorted(others[:-1], np.arange(len(data.omega)))]
 
 
 def _with_random_part(data: Data, self_energy: bool) -> Data:

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..core.arrays import Array
+from ..core.noise import WRONG_FACTOR
 from ..errors import Concern
+from .estimate import MAX_OUTLIERS
 from .evidence import INDIFFERENCE, Covariance, Prior, RidgeFit, SmoothCorrelation, ridge_fit
 from .spread import error_to_use
 
@@ -47,6 +49,25 @@ def find_noise(
     local = _follow_residuals(found, rows, prior, data, shapes[0], floor)
     smooth = _with_smooth_noise(found, rows, prior, data, times, floor)
     return smooth if smooth.evidence > max(local.evidence, found.evidence + DECISIVE) else local
+
+
+def without_spikes(rows: Array, prior: Prior, data: Array, shape: Array, floor: float) -> tuple[Array, Array]:
+    """The data with each spike replaced by what the other points predict, and which points those are.
+
+    A spike is a point without which the noise is of another size. It would pass for the noise of its neighbours.
+    """
+    is_spike = np.zeros(len(data), bool)
+    fit = ridge_fit(rows, prior, data, Covariance(shape), floor)
+    while not fit.at_floor and is_spike.sum() < MAX_OUTLIERS:
+        power = np.sum(((data - fit.predict(rows)) / shape[:, None]) ** 2, axis=1) * ~is_spike
+        if MAX_OUTLIERS * power.max() < power.sum():
+            break
+        is_kept = ~is_spike & (power < power.max())
+        others = ridge_fit(rows[is_kept], prior, data[is_kept], Covariance(shape[is_kept]), floor)
+        if others.freedom.sum() < WINDOW or WRONG_FACTOR * np.median(others.noise.size) > np.median(fit.noise.size):
+            break
+        is_spike, fit = ~is_kept, others
+    return np.where(is_spike[:, None], fit.predict(rows), data), is_spike
 
 
 def with_stated_error(

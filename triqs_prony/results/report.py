@@ -123,7 +123,7 @@ MOST_GROUPS_NAMED = 3
 POINTS = {"tau": "imaginary times", "legendre": "Legendre coefficients", "dlr": "DLR coefficients"}
 MOMENT_NAMES = ("the constant", "the total weight", "the first moment")
 ARTEFACTS = {
-    "constant_artefact": "a constant of {}",
+    "constant_artefact": "a constant of up to {}",
     "linear_artefact": "a term of {} times iw",
     "order_artefact": "a smooth error that grows with the Legendre order to {}",
 }
@@ -191,7 +191,7 @@ def _used(items: Sequence[Success], settings: Settings) -> Iterator[str]:
     fits = [one for _, one in items]
     yield from _points_used(fits, settings)
     if misses := _found(fits, "audit.left_out_miss"):
-        yield f"the fit typically misses those by {span(misses, 1)}"
+        yield f"where points count less or not at all, the fit typically misses them by {span(misses, 1)}"
     for order, name in enumerate(MOMENT_NAMES):
         if shifts := [(one.audit.left_out_shift or 0) * one.sign for one in fits if one.audit.left_out_order == order]:
             yield f"they would change {name} by {span(shifts, 2)}{_share(fits, shifts)}"
@@ -214,7 +214,7 @@ def _points_used(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
         yield f"the first {span(len(one.data.omega) for one in fits)} of the {span(given)} frequencies"
         yield f"noise hides the data from w = {span(starts)} on{_share(fits, starts)}"
     elif given and settings.n_iw is not None and settings.n_iw < max(given):
-        yield f"the first {settings.n_iw} of the {span(given)} frequencies, as n_iw asks, and no others"
+        yield f"the first {settings.n_iw} of the {span(given)} frequencies, as n_iw asks"
     elif orders and orders != _found(fits, "origin.n_points"):
         yield f"the first {span(orders)} Legendre orders, beyond which the data holds nothing"
     elif counts := _found(fits, "audit.n_left_out"):
@@ -273,7 +273,7 @@ def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
     if raised := [excess for excess in _found(fits, "data.noise.excess") if excess > 1]:
         yield f"raised {span(raised, 2)} times to cover how the equivalent blocks differ, which lowers the misfit"
     if round_offs := _found(fits, "audit.round_off"):
-        yield f"the data is precise to {span(round_offs, 1)}, and the table gives how closely the fit follows it"
+        yield f"the data is precise to {span(round_offs, 1)} at best; the table gives how closely the fit follows it"
         return
     errors = [one.data.error for one in fits]
     first = np.median([np.median(each[:QUOTED_POINTS]) for each in errors])

@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from typing import TypeAlias
 
 import numpy as np
 from numpy.random import Generator
 
-from ..core.arrays import Array, channel_basis, dagger, exceeds_noise, from_channels, live_directions
+from ..core.arrays import Array, channel_basis, dagger, exceeds_noise, live_directions
 from ..core.causal import fit_compact_grid
 from ..core.misfit import Misfit, compress
 from ..core.model import PoleModel
-from ..core.symmetry import find_blocks
+from ..core.symmetry import coupled_orbitals, find_blocks
 from .candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
 from .candidates.rule import Candidates, lowest_cost
 from .interface import Problem, Solution
@@ -31,31 +30,29 @@ def misfit_of(problem: Problem) -> Misfit:
 
 def solve_in_parts(problem: Problem, fitter: Fitter) -> Solution:
     """The solution for G, from that of the `fitter` for each independent part."""
-    misfit, sizes = misfit_of(problem), problem.data.noise.sizes
-    frames = find_blocks(misfit.target) if misfit.size > 1 and not problem.signed else []
-    if len(frames) > 1 and (sizes is None or _are_uncoupled(frames, misfit, sizes)):
+    misfit, is_uneven = misfit_of(problem), problem.data.noise.sizes is not None
+    if problem.signed or misfit.size == 1:
+        frames = []
+    elif is_uneven:  # a rotation would mix quiet elements with noisy ones
+        frames = [np.eye(misfit.size)[:, group] for group in coupled_orbitals(problem.data)]
+    else:
+        frames = find_blocks(misfit.target)
+    if len(frames) > 1:
         joined = _solve_blocks(problem, frames, misfit, fitter)
         if problem.max_poles is None or len(joined.poles) <= problem.max_poles:
             return joined
-    if sizes is not None:
-        return _solve_balanced(problem, partial(solve_in_parts, fitter=fitter))
+    if is_uneven:
+        return _solve_balanced(problem, fitter)
     if problem.signed:
         return _fit_channels(misfit, problem, fitter).mapped(misfit.green_function)
     return _solve_dense(problem, misfit, fitter)
 
 
-def _are_uncoupled(frames: list[Array], misfit: Misfit, sizes: Array) -> bool:
-    """Whether what couples the blocks is noise also in the quiet elements, whose own error is far below the typical."""
-    matrices, projectors = from_channels(misfit.target), [frame @ dagger(frame) for frame in frames]
-    coupling = (matrices - sum(each @ matrices @ each for each in projectors)) / np.median(sizes, axis=0)
-    return not exceeds_noise(float(np.sum(np.abs(coupling) ** 2, axis=0).max()), len(matrices))
-
-
-def _solve_balanced(problem: Problem, solve: Callable[[Problem], Solution]) -> Solution:
+def _solve_balanced(problem: Problem, fitter: Fitter) -> Solution:
     """Fit D G D, for the diagonal D that makes all orbitals equally noisy, so that none rules and none vanishes."""
     frame = problem.data.balancing
     data, undo = problem.data.in_frame(frame), np.linalg.inv(frame)
-    solution = solve(problem.about(replace(data, noise=replace(data.noise, sizes=None))))
+    solution = solve_in_parts(problem.about(replace(data, noise=replace(data.noise, sizes=None))), fitter)
     return solution.mapped(lambda fit: fit.in_frame(undo))
 
 
@@ -67,7 +64,7 @@ def _solve_dense(problem: Problem, misfit: Misfit, fitter: Fitter) -> Solution:
 def _solve_blocks(problem: Problem, frames: list[Array], misfit: Misfit, fitter: Fitter) -> Solution:
     def solved(block: Problem) -> Solution:
         if block.data.noise.sizes is not None:
-            return _solve_balanced(block, solved)
+            return _solve_balanced(block, fitter)
         return _solve_dense(block, misfit_of(block), fitter)
 
     def embedded(parts: Sequence[Solution]) -> PoleModel:
