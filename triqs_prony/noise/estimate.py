@@ -107,13 +107,18 @@ def _with_both_parts(data: Data, self_energy: bool, signed: bool) -> Data:
     if found := _if_random(data, self_energy, signed):
         return found
     found, miss = with_systematic_error(data, self_energy, signed)
-    count, trusted = len(found.omega), found.noise.n_trusted
+    count, trusted = len(found.omega), found.noise.n_trusted or 0
     # The trouble may have been in the points that are left out, or in a linear term alone.
     is_cut = trusted == count < len(data.omega)
     kept = replace(data.at(np.arange(count)), artefacts=() if is_cut else (LINEAR,))
     plain = _if_random(kept, self_energy, signed)
     if plain is not None and (is_cut or FAR_BEYOND * plain.error[-1] < found.error[-1]):
         return plain
+    # A filter's error can pass for white noise on a few points. Many white ones were measured, and need no margin.
+    is_long = found.noise.has_tail and trusted > 3 * HEAD
+    if is_long and (measured := _if_random(data.at(np.arange(trusted)), self_energy, signed)):
+        error = np.append(measured.error * measured.noise.growth, found.error[trusted:])
+        found = found.with_error(np.minimum(error, found.error))
     if not data.noise.is_given:
         return found
     warnings = error_to_use(data.error[:trusted], miss[:trusted], visible=False)[1]
