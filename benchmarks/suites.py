@@ -1,4 +1,4 @@
-"""The four families of problems, and what the scripts that run them share."""
+"""The five suites of problems, and what the scripts that run them share."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import as_written
+import held_out
 import many_body
 import numpy as np
 import problems
@@ -22,9 +23,15 @@ T = TypeVar("T")
 
 # Errors below this count as equal.
 FLOOR = 1e-4
-SUITES = {"many-body": many_body, "as-written": as_written, "structured": structured, "formula": problems}
-# The solver was designed on other seeds: from 1000 on for the first three families, and 100 to 107 for the formulas.
-FIRST_SEED = {"many-body": 0, "as-written": 0, "structured": 0, "formula": 1000}
+SUITES = {
+    "held-out": held_out,
+    "many-body": many_body,
+    "as-written": as_written,
+    "structured": structured,
+    "formula": problems,
+}
+# The solver was designed on other seeds: from 1000 on for the first four suites, and 100 to 107 for the formulas.
+FIRST_SEED = {"held-out": 0, "many-body": 0, "as-written": 0, "structured": 0, "formula": 1000}
 
 
 def problem_parser(description: str | None) -> argparse.ArgumentParser:

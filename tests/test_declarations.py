@@ -25,7 +25,7 @@ def test_the_default_solver_keeps_its_band_inside_a_function(solvers):
     results = [solve(scalar_gf(noise=1e-3), name) for name in ("wrapped", "quasiparticle")]
     bands = [result.uncertainty([0.0, 0.4], 0.1, members=4, level=0.5) for result in results]
     np.testing.assert_array_equal(bands[0].upper, bands[1].upper)
-    assert len(calls) == 2
+    assert len(calls) == 1  # the result keeps its posterior
 
 
 def with_posterior(draw):

@@ -52,7 +52,7 @@ from .results.fitted import (
 from .results.grid import check_grid
 from .results.many import AnyResult, Block2Result, BlockResult, LatticeBlocks, LatticeResult
 from .results.result import Result
-from .settings import ArrayKeywords, ByBlock, FillKeywords, Groups, Settings, SolveKeywords, StandardError
+from .settings import ArrayKeywords, ByBlock, FillKeywords, Groups, Prior, Settings, SolveKeywords, StandardError
 from .validation import check_input_shape, checked_numbers
 
 if TYPE_CHECKING:
@@ -96,6 +96,7 @@ def solve(
     symmetric: bool = False,
     static: bool | None = None,
     signed: bool = False,
+    prior: Prior = "learned",
     path: KPath | None = None,
     k_points: ArrayLike | None = None,
 ) -> AnyResult:
@@ -119,6 +120,7 @@ def solve(
     :param symmetric: impose particle-hole symmetry: the spectrum is even, or for bosons odd.
     :param static: whether a boson's n = 0 point holds a static term. The data decides when this is absent.
     :param signed: let the spectrum change sign, as that of an off-diagonal element or an anomalous function does.
+    :param prior: ``"learned"`` takes the default model of a continuum from a network. ``"smooth"`` does without.
     :param path: continue only the points of a k mesh on this path, such as ``"G X M G"``. The others are NaN.
     :param k_points: or only these: indices, or rows of indices or of fractions of the reciprocal vectors.
     :returns: a `Result`; for blocks a `BlockResult`, and for a k mesh a `LatticeResult`.
@@ -130,7 +132,7 @@ def solve(
     [0.5] [1.]
     """
     check_parallel(workers, comm)
-    choices = solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed
+    choices = solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed, prior
     settings = together(comm, partial(Settings, *choices))
     given = together(comm, partial(functions_in, g)) if isinstance(g, Bins) else [g]
     gfs = together(comm, lambda: list(map(as_builtin, given)))
@@ -212,6 +214,7 @@ def solve_arrays(
     symmetric: bool = False,
     static: bool | None = None,
     signed: bool = False,
+    prior: Prior = "learned",
     k: MeshBrZone | ArrayLike | None = None,
 ) -> Any:
     """Continue G(iω), given at real frequencies of any order and sign with values of shape (N,) or (N, n, n).
@@ -225,7 +228,7 @@ def solve_arrays(
     >>> print(f"{sigma.constant.real:.3f}", sigma.poles.real.round(3))
     2.000 [1.]
     """
-    settings = Settings(solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed)
+    settings = Settings(solver, self_energy, n_iw, max_poles, refine, gap, symmetric, static, signed, prior)
     mesh = Frequencies(checked_numbers("omega", omega), statistic)
     if k is not None:
         return _solve_on_momenta(_items_at_each_k(mesh, values, error, covariance, moments), k, settings)

@@ -20,7 +20,7 @@ from .moments import with_weighed_moments
 from .noise.artefacts import with_artefacts
 from .noise.estimate import estimate_noise
 from .parallel import Communicator, run_alone, run_tasks, together
-from .results.fitted import Diagnostics, Fitted
+from .results.fitted import Diagnostics, Fitted, KeptPosterior
 from .settings import Settings
 from .solvers.calling import causality_warnings, problem_of, run_solver, signed_data, signed_model
 from .solvers.interface import Solution, Solver, get_solver
@@ -65,6 +65,8 @@ def continue_data(given: Data, settings: Settings, solver: Solver, origin: Origi
         has_unit_weight=solution.has_unit_weight,
         has_free_zero=has_free_zero,
         is_static_open=bool(undecided),
+        # Where the audit raised the noise, a band must know of that.
+        posterior=KeptPosterior(solution.posterior if findings.round_off is None else None),
     )
     return replace(fit, diagnostics={**solution.diagnostics, **_diagnostics_of(fit, len(data.omega) - has_free_zero)})
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,8 @@ from .inputs.containers import GfLike
 from .inputs.tight_binding import KPath
 from .parallel import Communicator
 from .validation import checked_count
+
+Prior: TypeAlias = Literal["learned", "smooth"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Settings:
     symmetric: bool = False
     static: bool | None = None
     signed: bool = False
+    prior: Prior = "learned"
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, str):
@@ -38,6 +41,9 @@ class Settings:
             if not isinstance(value, (Integral, np.bool_)) or value not in (0, 1):
                 raise InputError(f"{name} is {value!r}; give True or False")
             object.__setattr__(self, name, bool(value))
+        if not isinstance(self.prior, str) or self.prior not in get_args(Prior):
+            raise InputError(f"prior is {self.prior!r}; give 'learned' or 'smooth'")
+        object.__setattr__(self, "prior", str(self.prior))
         if self.signed and not self.refine:
             raise InputError("the paper's algorithm as printed keeps the spectrum positive; leave out refine=False")
         for name in ("n_iw", "max_poles"):
@@ -64,6 +70,7 @@ class FitKeywords(TypedDict, total=False):
     symmetric: bool
     static: bool | None
     signed: bool
+    prior: Prior
 
 
 class ArrayKeywords(FitKeywords, total=False):

@@ -139,8 +139,8 @@ def _loss_message(lost: float, place: Place, reason: str, count: int) -> str:
 
 
 def posterior_models(one: Fitted, seeds: list[int], solver: Solver) -> list[PoleModel]:
-    """One model for each seed, at the cost of little more than one fit."""
-    posterior = run_solver(solver, problem_of(one.solved, one.settings), one.settings).posterior
+    """One model for each seed."""
+    posterior = one.posterior.draw or run_solver(solver, problem_of(one.solved, one.settings), one.settings).posterior
     if posterior is None:
         raise SolverError(f"the solver {one.settings.solver!r} no longer offers a posterior; continue the data again")
     return [signed_model(each.model, one.sign) for each in posterior(len(seeds), np.random.default_rng(seeds))]

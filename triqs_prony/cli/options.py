@@ -80,6 +80,12 @@ def add_solver_options(parser: argparse.ArgumentParser, self_energy: bool = True
     )
     group.add_argument("--no-refine", dest="refine", action="store_false", help="run the paper's algorithm as printed")
     group.add_argument(
+        "--prior",
+        choices=("learned", "smooth"),
+        default="learned",
+        help="where the default model of a continuum comes from: a trained network (the default), or smooth fits alone",
+    )
+    group.add_argument(
         "--workers", type=int, default=1, metavar="N", help="share blocks and k-points among N processes"
     )
 
@@ -169,7 +175,7 @@ def add_force_option(parser: argparse.ArgumentParser) -> None:
 
 def settings_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `Settings`, as far as the subcommand has them."""
-    names = ("solver", "self_energy", "n_iw", "max_poles", "gap", "refine", "symmetric", "static", "signed")
+    names = ("solver", "self_energy", "n_iw", "max_poles", "gap", "refine", "symmetric", "static", "signed", "prior")
     return {name: getattr(args, name) for name in names if hasattr(args, name)}
 
 

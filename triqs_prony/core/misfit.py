@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.random import Generator
 from scipy.linalg import block_diag
 
 from .arrays import Array, from_channels, split_channels, to_channels
@@ -90,6 +91,19 @@ class Misfit:
         rows, data = self.rows[keep] * scale[:, None], self.data[keep] * scale[:, None]
         strengths = self.strengths[keep[:-1]] * factor
         return replace(self, rows=rows, offset=self.offset[keep] * scale, data=data, strengths=strengths)
+
+    def fresh_noise(self, count: int, rng: Generator) -> Array:
+        """Draws (count, r, n²) of the target's noise.
+
+        They are made on a grid of poles and carried to the rows by an orthogonal map. So they are the same noise in
+        every unit, although the signs of the rows are an accident of round-off.
+        """
+        columns = self.levels(spanning_grid(self.omega))
+        left, _, right = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), full_matrices=False)
+        return left @ right @ rng.normal(size=(count, columns.shape[1], self.size**2))
+
+    def with_noise(self, noise: Array) -> "Misfit":
+        return replace(self, data=np.vstack([self.target + noise, self.data[-1:]]))
 
     def rotated(self, combinations: Array) -> "Misfit":
         """The same in these orthonormal combinations (r', r) of its rows."""

@@ -32,7 +32,7 @@ def _named_alike(*names: str) -> dict[str, str]:
     return dict(zip(names, names, strict=True))
 
 
-SETTINGS = _named_alike("self_energy", "n_iw", "max_poles", "refine", "gap", "symmetric", "static", "signed")
+SETTINGS = _named_alike("self_energy", "n_iw", "max_poles", "refine", "gap", "symmetric", "static", "signed", "prior")
 SOURCE = _named_alike("file", "key")
 REAL_MESH = _named_alike("w_min", "w_max", "n_w")
 K_MESH = _named_alike("units", "dims", "orbital_positions", "orbital_names")

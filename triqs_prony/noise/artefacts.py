@@ -43,8 +43,12 @@ def with_artefacts(data: Data, self_energy: bool, signed: bool) -> Data:
     fits: dict[Reading, tuple[PoleModel, float]] = {((), last): _closest_within(plain, last, self_energy, signed)}
     if fits[(), last][1] < DETECTION_CHI2:
         return data
+    both, *singly = [(LINEAR,)] if self_energy else [(CONSTANT, LINEAR), (CONSTANT,), (LINEAR,)]
+    fits[both, last] = _closest_within(replace(plain, artefacts=both), last, self_energy, signed)
+    if fits[(), last][1] < fits[both, last][1] + DETECTION_CHI2:  # no term pays its price
+        return data
     fits[(), np.inf] = _closest_within(plain, np.inf, self_energy, signed)
-    for powers in [(LINEAR,)] if self_energy else [(CONSTANT,), (LINEAR,), (CONSTANT, LINEAR)]:
+    for powers in singly:
         fits[powers, last] = _closest_within(replace(plain, artefacts=powers), last, self_energy, signed)
     least = min(chi2 for _, chi2 in fits.values())
     unit = max(least / DETECTION_CHI2, 1)

@@ -5,6 +5,7 @@ shows. Either may be absent. If a causal function fits all points within the ran
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -89,7 +90,14 @@ def _with_random_part(data: Data, self_energy: bool) -> Data:
     return replace(data, noise=noise, doubts=data.doubts + warnings)
 
 
-def _if_random(data: Data, self_energy: bool, signed: bool) -> Data | None:
+class Judged(NamedTuple):
+    """Data with its noise, and the causal function that is closest under that noise if it is known."""
+
+    data: Data
+    closest: Closest | None = None
+
+
+def _if_random(data: Data, self_energy: bool, signed: bool) -> Judged | None:
     """The data with its noise if that has no systematic part, and else None."""
     found = _with_random_part(data, self_energy)
     judged = floored(found, found.noise.random if found.noise.is_exact else None)  # a loose fit would look smooth
@@ -99,30 +107,31 @@ def _if_random(data: Data, self_energy: bool, signed: bool) -> Data | None:
     # A few neighbours that share an error are too few to show in any one stretch.
     size, length = size_and_length(closest.residual)
     inflation = length if size * judged.error[0] > finest_error(data) / WRONG_FACTOR else 1.0
-    return replace(found, noise=replace(found.noise, inflation=inflation))
+    found = replace(found, noise=replace(found.noise, inflation=inflation))
+    return Judged(found, closest if np.array_equal(floored(found).error, judged.error) else None)
 
 
-def _with_both_parts(data: Data, self_energy: bool, signed: bool) -> Data:
+def _with_both_parts(data: Data, self_energy: bool, signed: bool) -> Judged:
     """The points that are of use, with the random and any systematic part of their error."""
-    if found := _if_random(data, self_energy, signed):
-        return found
+    if plain := _if_random(data, self_energy, signed):
+        return plain
     found, miss = with_systematic_error(data, self_energy, signed)
     count, trusted = len(found.omega), found.noise.n_trusted or 0
     # The trouble may have been in the points that are left out, or in a linear term alone.
     is_cut = trusted == count < len(data.omega)
     kept = replace(data.at(np.arange(count)), artefacts=() if is_cut else (LINEAR,))
     plain = _if_random(kept, self_energy, signed)
-    if plain is not None and (is_cut or FAR_BEYOND * plain.error[-1] < found.error[-1]):
+    if plain is not None and (is_cut or FAR_BEYOND * plain.data.error[-1] < found.error[-1]):
         return plain
     # A filter's error can pass for white noise on a few points. Many white ones were measured, and need no margin.
     is_long = found.noise.has_tail and trusted > 3 * HEAD
     if is_long and (measured := _if_random(data.at(np.arange(trusted)), self_energy, signed)):
-        error = np.append(measured.error * measured.noise.growth, found.error[trusted:])
+        error = np.append(measured.data.error * measured.data.noise.growth, found.error[trusted:])
         found = found.with_error(np.minimum(error, found.error))
     if not data.noise.is_given:
-        return found
+        return Judged(found)
     warnings = error_to_use(data.error[:trusted], miss[:trusted], visible=False)[1]
-    return replace(found, noise=replace(found.noise, is_given=not warnings), doubts=data.doubts + warnings)
+    return Judged(replace(found, noise=replace(found.noise, is_given=not warnings), doubts=data.doubts + warnings))
 
 
 def _with_spread(alone: Data, data: Data, self_energy: bool, signed: bool) -> Data:
@@ -169,10 +178,10 @@ def _without_outliers(data: Data, self_energy: bool, signed: bool) -> Data:
     if not data.values[points].any():
         error = np.maximum(data.error, noise_floor(data.values))
         return replace(data, noise=Noise(error, data.noise.is_given, is_exact=True))
-    found = _with_both_parts(data.at(points), self_energy, signed)
-    while len(outliers) < MAX_OUTLIERS and (suspect := _suspect(found, signed)) is not None:
+    found, closest = _with_both_parts(data.at(points), self_energy, signed)
+    while len(outliers) < MAX_OUTLIERS and (suspect := _suspect(found, closest, signed)) is not None:
         # A suspect raises the noise that is found, so it is judged by the noise of the others.
-        others = _with_both_parts(data.at(np.delete(points, suspect)), self_energy, signed)
+        others, closest = _with_both_parts(data.at(np.delete(points, suspect)), self_energy, signed)
         restored = floored(_on_all_points(others, data.at(points), np.delete(data.omega[points], suspect)))
         if suspect >= len(restored.omega):
             break
@@ -200,13 +209,13 @@ def _on_all_points(some: Data, data: Data, offered: Array) -> Data:
     return replace(data, noise=noise, doubts=some.doubts)
 
 
-def _suspect(data: Data, signed: bool) -> int | None:
+def _suspect(data: Data, known: Closest | None, signed: bool) -> int | None:
     """The point without which a causal function fits far better, judged by the residuals of its neighbours."""
     ratios: dict[int, float] = {}
     is_random = data.noise.n_trusted is None
     # A conflict with one point may have been taken for an error of all later ones.
     for trial in [floored(data)] if is_random else [floored(data), floored(data, data.noise.random)]:
-        closest = closest_causal(trial, signed)
+        closest = known if known and is_random else closest_causal(trial, signed)
         power = np.mean(closest.residual**2, axis=1)
         alone = 2 * power / _level_around(power, trial)
         suspects = {int(np.argmax(alone))} if alone.max() > OUTLIER_CHI2 / 3 else set()

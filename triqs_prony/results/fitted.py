@@ -29,7 +29,7 @@ from ..inputs.triqs import builtin_mesh, real_frequencies
 from ..parallel import progress
 from ..settings import Settings
 from ..solvers.calling import signed_data
-from ..solvers.interface import Assumption
+from ..solvers.interface import Assumption, Posterior
 from ..validation import checked_eta
 from .bands import band_within_range, level_errors, pointwise_band
 from .observables import (
@@ -87,6 +87,16 @@ Diagnostics: TypeAlias = dict[str, Any]
 OPEN_END = 1e12
 
 
+@dataclass(frozen=True)
+class KeptPosterior:
+    """The solver's posterior. It stays in the process that made it: a result that was saved or sent solves again."""
+
+    draw: "Posterior | None" = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptPosterior, ()
+
+
 @dataclass(eq=False, repr=False)
 class Fitted:
     """One function that was continued. Functions that were fitted as one share their `model`."""
@@ -117,6 +127,7 @@ class Fitted:
     """Whether the static term takes up all of the n = 0 point."""
     is_static_open: bool = field(default=False, kw_only=True)
     """Whether the data cannot tell a static term from a Drude peak."""
+    posterior: KeptPosterior = field(default=KeptPosterior(), kw_only=True)
 
     @property
     def solved(self) -> Data:
@@ -376,7 +387,7 @@ def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
     constant = {"constant": Estimate(_constant(best), _constant)} if settings.self_energy else {}
     if data.statistic == "Boson":
         static = _own(fit.static_term, part).real
-        estimates = boson_estimates(best, static, fit.sign, first, noise) | constant
+        estimates = boson_estimates(best, static, fit.sign, noise) | constant
         if beta and beta < np.inf and not settings.self_energy:
 
             def integral(model: PoleModel) -> Array:
@@ -385,16 +396,15 @@ def _estimates(fit: Fitted, beta: float | None) -> dict[str, Estimate]:
 
             estimates["equal_time"] = Estimate(integral(best), integral, noise / beta * static.any())
         return unbounded(estimates) if is_signed else _with_open_static(fit, estimates)
-    is_thermal = beta is not None and beta < np.inf
-    first = np.pi / beta if beta and is_thermal else first
+    first = np.pi / beta if beta and beta < np.inf else first
     if fit.origin.gap_function:
         return {"gap": gap_estimate(best, float(data.omega[-1]))} | constant
     if is_signed and settings.self_energy:
-        return signed_self_energy_estimates(best, first) | constant
+        return signed_self_energy_estimates(best) | constant
     if is_signed:
-        return signed_green_estimates(best, first, beta)
+        return signed_green_estimates(best, beta)
     if settings.self_energy:
-        return self_energy_estimates(best, first, noise, is_thermal) | constant
+        return self_energy_estimates(best, first) | constant
     near_zero = level_estimates if fit.assumption == "levels" else continuum_estimates
     occupation = replace(occupation_estimate(best, beta), also=lambda _, level: _occupation_bounds(fit, beta, level))
     return {"occupation": occupation, **near_zero(best, first)}

@@ -9,7 +9,7 @@ from scipy.special import digamma, ndtri
 
 from ..core.arrays import Array
 from ..core.model import PoleModel, occupations
-from .bands import pointwise_band
+from .bands import band_within_range, pointwise_band
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Estimate:
     fitted: Array
     """Shape (n,). It is NaN where the quantity has no meaning."""
     probe: Callable[[PoleModel], Array] | None = None
-    """A quantity that varies between the members of an ensemble as much as `value` is uncertain."""
+    """The same quantity for any member of an ensemble."""
     error: Array | float = 0.0
     """A further standard error, which the members do not show."""
     limits: tuple[float, float] = (-np.inf, np.inf)
@@ -36,8 +36,12 @@ class Estimate:
     def interval(
         self, members: Sequence[PoleModel], best: PoleModel, level: float, gaussian: bool
     ) -> tuple[Array, Array]:
-        """The range that holds the truth with the probability `level`. A flag has no range."""
-        if self.value.dtype == bool or np.isnan(self.value).all():
+        """The range that holds the truth with the probability `level`. That of a flag in doubt is False to True."""
+        if self.value.dtype == bool:
+            share = np.mean([self.probe(each) for each in members], axis=0) if self.probe else self.value
+            return self.value & (share >= (1 + level) / 2), self.value | (share > (1 - level) / 2)
+        centre = self.value if self.centre is None else self.centre
+        if np.isnan(centre).all():
             return self.value, self.value
         below = above = np.zeros(len(self.value))
         if (probe := self.probe) is not None:
@@ -46,12 +50,31 @@ class Estimate:
                 members, best, lambda model: np.nan_to_num(probe(model) - central), level, gaussian
             )
         further = ndtri((1 + level) / 2) * self.error
-        centre = self.value if self.centre is None else self.centre
         held = [centre - np.hypot(below, further), centre + np.hypot(above, further), self.value]
         held += list(self.also(members, level)) if self.also else []
         lower, upper = np.where(
-            np.isnan(self.value), np.nan, np.clip([np.fmin.reduce(held), np.fmax.reduce(held)], *self.limits)
+            np.isnan(centre), np.nan, np.clip([np.fmin.reduce(held), np.fmax.reduce(held)], *self.limits)
         )
+        return lower, upper
+
+
+class Weight(Estimate):
+    """Z, whose `probe` gives the slope -∂ Re Σ/∂ω of the members that are Fermi liquids, and NaN for the others."""
+
+    def interval(
+        self, members: Sequence[PoleModel], best: PoleModel, level: float, gaussian: bool
+    ) -> tuple[Array, Array]:
+        """It is given wherever the data allows a Fermi liquid, even if the best fit is none."""
+        assert self.probe is not None
+        ends = np.full((2, len(self.value)), np.nan)
+        for orbital, (own, *drawn) in enumerate(np.transpose([self.probe(each) for each in (best, *members)])):
+            slopes = np.array([each for each in drawn if not np.isnan(each)])
+            if len(slopes) > max((1 - level) / 2 * len(members), 1):
+                central = np.median(slopes) if np.isnan(own) else own
+                ends[:, orbital] = band_within_range(slopes, central, level, gaussian)
+            elif not np.isnan(own):
+                ends[:, orbital] = 0, np.inf
+        upper, lower = 1 / (1 + ends)
         return lower, upper
 
 
@@ -98,16 +121,10 @@ EDGE_SHARE = 0.01
 GAP_DEPTH = 0.1
 # Up to this share the fit has a dip that may be a gap, which is then given as zero, with an interval.
 DOUBTFUL_DEPTH = 0.6
-# The interval starts from zero if the members reach this share. Their ripples alone can double it.
-CLOSED_DEPTH = 0.25
 BAND_SHARE = 0.1
 # An edge is bracketed on so many points, and the bracket is then divided as finely so many times more.
 SEARCH_POINTS = 32
 EDGE_REFINEMENTS = 3
-# Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
-GREEN_PROBE = 0.15
-# All members are smooth, so all round off a peak or an edge alike. On many-body spectra that adds this relative error.
-GREEN_ROUNDING = 0.022
 
 
 def occupation_estimate(best: PoleModel, beta: float | None) -> Estimate:
@@ -118,13 +135,13 @@ def occupation_estimate(best: PoleModel, beta: float | None) -> Estimate:
     return Estimate(count(best), count, limits=(0, np.inf))
 
 
-def height_estimate(best: PoleModel, first: float) -> Estimate:
+def height_estimate(best: PoleModel) -> Estimate:
     """A(0)."""
 
-    def height(model: PoleModel, above: float = GREEN_PROBE * first) -> Array:
-        return -value_at(model, above).imag / np.pi
+    def height(model: PoleModel) -> Array:
+        return -value_at(model, 0).imag / np.pi
 
-    return Estimate(height(best, 0), height, GREEN_ROUNDING * height(best, 0), (0, np.inf))
+    return Estimate(height(best), height, limits=(0, np.inf))
 
 
 def continuum_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
@@ -133,15 +150,15 @@ def continuum_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
     depth = _depth_at_zero(best, first)
 
     def closed(members: Sequence[PoleModel], level: float) -> Array:
-        is_open = np.mean([_depth_at_zero(member, first) < CLOSED_DEPTH for member in members], axis=0)
+        is_open = np.mean([_depth_at_zero(member, first) < GAP_DEPTH for member in members], axis=0)
         return np.where(is_open < (1 + level) / 2, 0, np.nan)[None]
 
     def edge_estimate(edge: Callable[[PoleModel], Array], limits: tuple[float, float]) -> Estimate:
         own = np.where(depth < DOUBTFUL_DEPTH, edge(best) if (depth < DOUBTFUL_DEPTH).any() else 0, np.nan)
-        return Estimate(own * (depth < GAP_DEPTH) + 0, edge, GREEN_ROUNDING * own, limits, own, closed)
+        return Estimate(own * (depth < GAP_DEPTH) + 0, edge, limits=limits, centre=own, also=closed)
 
     return {
-        "a_0": height_estimate(best, first),
+        "a_0": height_estimate(best),
         "gap_lower": edge_estimate(lower, (-np.inf, 0)),
         "gap_upper": edge_estimate(upper, (0, np.inf)),
     }
@@ -188,101 +205,56 @@ def _edge(model: PoleModel, side: int, first: float, share: float = EDGE_SHARE) 
 
 
 # The quasi-particle weight, the scattering rate and the shift of a fermion's self-energy.
-#
-# The slope of a fit at ω = 0 is an extrapolation. In a clean Fermi liquid the first Matsubara point gives it better,
-# since the terms in ω² and (πT)² cancel there (Chubukov and Maslov's first-Matsubara-frequency rule). Any other
-# scattering spoils that rule. So it is followed where the fit departs from it by no more than the fit's own error.
-# Agreement does not prove the rule, so the intervals always hold all that the fit's own slope and rate allow.
 
-# The fit's slope, times πT, may be off by this share of the scattering rate and this many times the noise.
-SLOPE_DOUBT = 0.5
-NOISE_DOUBT = 10.0
-# The fit takes over from the rule with this power of their difference, in units of that doubt.
-HANDOVER_POWER = 8
-# Fits that agree on the Matsubara points trade slope for rate: a unit of slope costs this many πT.
-RATE_PER_SLOPE = 0.45
-# All members share the fit's prior, and so a standard error of the slope, times πT, of this share of the rate.
-SLOPE_BIAS = 0.2
-# The rate is about this many πT times as uncertain as the slope.
-RATE_ERROR = 0.8
-# Members are compared this many πT above the real axis. Nearer to it they have ripples, which temperature forbids.
-SIGMA_PROBE = 0.5
-# Their values at zero are extrapolated from further up, since the tangent brings the ripples back.
-TANGENT_HEIGHT = 0.85
 # If Σ grows by more than this factor from iπT down to zero, it has a pole there that the data does not resolve.
 DIVERGENCE = 2.0
-# A Mott pole holds this share of the weight of Σ. The next share of it lies within the third share of its energy.
-POLE_SHARE = 0.5
-POLE_CORE = 0.6
-POLE_WIDTH = 0.3
+# A Mott pole holds this share of the weight of Σ, within this share of its own energy.
+POLE_SHARE = 0.3
 # A doped insulator keeps that pole, but scatters: its rate is over this share of -Im Σ(iπT).
 INSULATOR_RATE = 0.3
 
 
-def self_energy_estimates(best: PoleModel, first: float, noise: float, is_thermal: bool) -> dict[str, Estimate]:
-    """`first` is πT if `is_thermal`, and else the lowest frequency. `noise` is the error of the data there."""
-    at_zero, at_first = value_at(best, 0), value_at(best, first)
-    fitted_rate, fitted_slope = np.maximum(-at_zero.imag, 0), -derivative_at(best, 0).real
-    excess = -at_first.imag / first - fitted_slope
-    doubt = (SLOPE_DOUBT * fitted_rate + NOISE_DOUBT * noise) / first
-    trust = np.nan_to_num(1 / (1 + (excess / doubt) ** HANDOVER_POWER))  # in the rule
+def self_energy_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
+    """`first` is πT, or else the lowest frequency."""
 
-    diverges = ~(np.abs(at_zero) <= DIVERGENCE * np.abs(at_first))
-    falls_toward_zero = (at_first.imag >= value_at(best, 3 * first).imag) & (fitted_slope >= 0)
-    is_insulator = _has_mott_pole(best, at_zero.real, fitted_slope) & (fitted_rate < INSULATOR_RATE * -at_first.imag)
-    is_liquid = falls_toward_zero & ~diverges & ~is_insulator
-    trust = np.where(is_liquid & is_thermal, trust, 0)
+    def slope(model: PoleModel) -> Array:
+        return np.where(_is_fermi_liquid(model, first), -derivative_at(model, 0).real, np.nan)
 
-    z = 1 / (1 + fitted_slope + trust * excess)
-    rate = fitted_rate - RATE_PER_SLOPE * np.clip(first * trust * excess, -fitted_rate, fitted_rate)
-
-    def slope_error(members: Sequence[PoleModel], level: float) -> Array:
-        """To both sides alike, shape (2, n): positivity skews the members away from a gap that the truth may have."""
-        slopes = np.array([derivative_at(each, SIGMA_PROBE * first).real for each in (best, *members)])
-        spread = np.sqrt(
-            np.mean((slopes[1:] - slopes[0]) ** 2, axis=0) + (noise**2 + (SLOPE_BIAS * fitted_rate) ** 2) / first**2
-        )
-        return ndtri((1 + level) / 2) * spread * np.c_[[-1, 1]]
-
-    def z_range(members: Sequence[PoleModel], level: float) -> Array:
-        return 1 / (1 + np.maximum(fitted_slope + slope_error(members, level), 0))
-
-    def rate_range(members: Sequence[PoleModel], level: float) -> Array:
-        return fitted_rate + RATE_ERROR * first * slope_error(members, level)
-
+    rate, shift = (
+        np.where(_diverges(best, first), np.nan, each(best)) for each in (_scattering_rate, _real_part_at_zero)
+    )
     return {
-        "z": Estimate(np.where(is_liquid, z, np.nan), limits=(0, 1), also=z_range),
-        "scattering_rate": Estimate(np.where(diverges, np.nan, rate), limits=(0, np.inf), also=rate_range),
-        "re_sigma_0": Estimate(
-            np.where(diverges, np.nan, (at_zero + best.constant.diagonal()).real),
-            lambda model: extrapolated_to_zero(model, TANGENT_HEIGHT * first).real,
-        ),
-        "fermi_liquid": Estimate(is_liquid),
-        "z_from_first_point": Estimate(trust > 1 / 2),
+        "z": Weight(1 / (1 + slope(best)), slope),
+        "scattering_rate": Estimate(rate, _scattering_rate, limits=(0, np.inf)),
+        "re_sigma_0": Estimate(shift, _real_part_at_zero),
+        "fermi_liquid": Estimate(_is_fermi_liquid(best, first), partial(_is_fermi_liquid, first=first)),
+        "z_from_first_point": Estimate(np.zeros(len(rate), bool)),  # programs for earlier releases read this entry
     }
 
 
-def extrapolated_to_zero(model: PoleModel, height: float) -> Array:
-    """Σ(0), along the tangent at Σ(i height)."""
-    return value_at(model, height) - 1j * height * derivative_at(model, height) + model.constant.diagonal()
+def _scattering_rate(model: PoleModel) -> Array:
+    return -value_at(model, 0).imag
 
 
-def _has_mott_pole(model: PoleModel, shift: Array, slope: Array) -> Array:
-    """Whether one heavy, narrow peak gives Σ both its shift and its slope at zero.
+def _real_part_at_zero(model: PoleModel) -> Array:
+    return (value_at(model, 0) + model.constant.diagonal()).real
 
-    That is a Mott insulator whose chemical potential is off the middle of the gap. Its slope looks like a metal's.
-    """
-    energy, weight = -shift / slope, shift**2 / slope
-    inner, outer = weight_up_to(model, np.outer([1 - POLE_WIDTH, 1 + POLE_WIDTH], energy))
-    return (weight > POLE_SHARE * orbital_weights(model)) & (np.abs(outer - inner) > POLE_CORE * weight)
+
+def _diverges(model: PoleModel, first: float) -> Array:
+    return ~(np.abs(value_at(model, 0)) <= DIVERGENCE * np.abs(value_at(model, first)))
+
+
+def _is_fermi_liquid(model: PoleModel, first: float) -> Array:
+    """Whether Re Σ falls through ω = 0, and not just because a Mott insulator's pole is off the middle of its gap."""
+    at_zero, slope = value_at(model, 0), -derivative_at(model, 0).real
+    energy = -at_zero.real / slope  # of the one pole that would give both
+    inner, outer = weight_up_to(model, np.outer([1 - POLE_SHARE, 1 + POLE_SHARE], energy))
+    has_pole = np.abs(outer - inner) > POLE_SHARE * orbital_weights(model)
+    is_insulator = has_pole & (-at_zero.imag < INSULATOR_RATE * -value_at(model, first).imag)
+    return (slope >= 0) & ~_diverges(model, first) & ~is_insulator
 
 
 # The static value of a boson, and the slope of its spectrum at zero.
-
-# Members are compared this many first frequencies above the real axis. Nearer to it they have ripples.
-BOSON_PROBE = 0.03
-# All members are smooth, so all round off the peak of A(ω)/ω alike. On many-body spectra that adds this relative error.
-BOSON_ROUNDING = 0.05
 
 
 def equal_time(model: PoleModel, static: Array, beta: float) -> Array:
@@ -291,38 +263,36 @@ def equal_time(model: PoleModel, static: Array, beta: float) -> Array:
     return orbital_weights(model) / 2 - (value_at(model, 0).real + static) / beta + sums.imag / np.pi
 
 
-def boson_estimates(best: PoleModel, static: Array, sign: int, first: float, noise: float) -> dict[str, Estimate]:
-    """`sign` is -1 for a susceptibility. `first` is the lowest positive frequency, and `noise` the error at zero."""
+def boson_estimates(best: PoleModel, static: Array, sign: int, noise: float) -> dict[str, Estimate]:
+    """`sign` is -1 for a susceptibility. `noise` is the error of the data at zero."""
 
-    def at_zero(model: PoleModel) -> Array:
-        return (value_at(model, 0) + model.constant.diagonal()).real
+    def slope(model: PoleModel) -> Array:
+        return -sign * derivative_at(model, 0).imag / np.pi
 
-    def slope(model: PoleModel, height: float = BOSON_PROBE * first) -> Array:
-        return -sign * derivative_at(model, height).imag / np.pi
-
-    total = at_zero(best) + static
+    total = _real_part_at_zero(best) + static
     return {
         # A static term takes up whatever the poles leave of the n = 0 point, so the sum has that point's error.
-        "chi_0": Estimate(total, error=noise) if static.any() else Estimate(total, at_zero),
-        "a_over_omega": Estimate(slope(best, 0), slope, BOSON_ROUNDING * slope(best, 0), (0, np.inf)),
-        "static": Estimate(static, (lambda model: -at_zero(model)) if static.any() else None, noise * static.any()),
+        "chi_0": Estimate(total, error=noise) if static.any() else Estimate(total, _real_part_at_zero),
+        "a_over_omega": Estimate(slope(best), slope, limits=(0, np.inf)),
+        "static": Estimate(
+            static, (lambda model: -_real_part_at_zero(model)) if static.any() else None, noise * static.any()
+        ),
     }
 
 
 # The observables of a spectrum of either sign: those that are linear in it. It has neither a Z nor a gap.
 
 
-def signed_green_estimates(best: PoleModel, first: float, beta: float | None) -> dict[str, Estimate]:
+def signed_green_estimates(best: PoleModel, beta: float | None) -> dict[str, Estimate]:
     """The occupation and A(0), without limits."""
-    return unbounded({"occupation": occupation_estimate(best, beta), "a_0": height_estimate(best, first)})
+    return unbounded({"occupation": occupation_estimate(best, beta), "a_0": height_estimate(best)})
 
 
-def signed_self_energy_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
+def signed_self_energy_estimates(best: PoleModel) -> dict[str, Estimate]:
     """Both parts of Σ(0)."""
-    at_zero, height = extrapolated_to_zero(best, 0), TANGENT_HEIGHT * first
     return {
-        "scattering_rate": Estimate(-at_zero.imag, lambda model: -extrapolated_to_zero(model, height).imag),
-        "re_sigma_0": Estimate(at_zero.real, lambda model: extrapolated_to_zero(model, height).real),
+        "scattering_rate": Estimate(_scattering_rate(best), _scattering_rate),
+        "re_sigma_0": Estimate(_real_part_at_zero(best), _real_part_at_zero),
     }
 
 

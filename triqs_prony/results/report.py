@@ -145,7 +145,7 @@ def notes_on_input(
 
 
 def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> list[Note]:
-    notes = [*_source_of_z(items), *_gap(items), *_sum_rule(items)]
+    notes = [*_gap(items), *_sum_rule(items)]
     banded = [(place, one) for place, one in items if one.band is not None]
     if banded and not is_summarized(items):
         notes += _band_notes(banded)
@@ -286,6 +286,7 @@ def _noise(fits: Sequence[Fitted]) -> Iterator[str]:
 
 def _assumed(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
     solver = f"{settings.solver} solver" + ", as printed in the paper" * (not settings.refine)
+    solver += ", smooth prior" * (settings.prior == "smooth")
     kind = ASSUMPTIONS.get(fits[0].assumption or "", "spectrum")
     if settings.signed:
         real = "real " * all(len(one.static_term) == 1 for one in fits)
@@ -310,16 +311,6 @@ def _assumed(fits: Sequence[Fitted], settings: Settings) -> Iterator[str]:
         yield f"no level within {settings.gap:g} of zero"
     if settings.max_poles is not None:
         yield f"at most {settings.max_poles} poles"
-
-
-def _source_of_z(items: Sequence[Success]) -> Iterator[Note]:
-    distinct = {(one.model, repr(one.part)): one for _, one in items if one.settings.self_energy}
-    found = [each for one in distinct.values() if "z" in (each := values_of(one, beta_of(one.data)))]
-    by_rule = [flag for each in found for flag in np.ravel(each["z_from_first_point"])[~np.isnan(np.ravel(each["z"]))]]
-    rule, slope = "the first Matsubara point, since the fit's slope agrees with it", "the slope of the fit"
-    if by_rule:
-        mixed = f"the first Matsubara point for {sum(by_rule)} of the {len(by_rule)} values, and else from {slope}"
-        yield "Z", "from " + (rule if all(by_rule) else mixed if any(by_rule) else slope)
 
 
 def _gap(items: Sequence[Success]) -> Iterator[Note]:

@@ -164,11 +164,14 @@ def _columns_for(numbers: Sequence[dict[str, Any]], wanted: Sequence[str] = ()) 
 def _cell(name: str, numbers: dict[str, Any], intervals: dict[str, Interval], index: tuple[int, ...]) -> str:
     if name not in numbers:
         return "-"
-    if np.isnan(value := np.asarray(numbers[name])[index]):
-        return COLUMNS[name].absent
-    if name in intervals:
-        return with_error(Interval(*(np.asarray(end)[index] for end in intervals[name])))
-    return number(value, COLUMNS[name].digits)
+    value, absent = np.asarray(numbers[name])[index], COLUMNS[name].absent
+    if name not in intervals:
+        return absent if np.isnan(value) else number(value, COLUMNS[name].digits)
+    interval = Interval(*(np.asarray(end)[index] for end in intervals[name]))
+    if np.isnan(value):
+        return absent if np.isnan(interval.lower) else f"{absent}, or {span(np.array(interval[1:]), 2)}"
+    is_in_doubt = name == "z" and not np.asarray(intervals["fermi_liquid"].lower)[index]
+    return with_error(interval) + f", or {absent}" * bool(is_in_doubt)
 
 
 def _summary(items: Sequence[Success]) -> Rows:

@@ -12,7 +12,7 @@ from ..core.symmetry import symmetric_part, with_mirror_image, with_paired_poles
 from ..errors import SolverError
 from ..settings import Settings
 from .interface import Problem, Solution, Solver
-from .weights import probe_points
+from .weights import dips, probe_points
 
 
 def signed_data(data: Data, sign: int) -> Data:
@@ -34,7 +34,7 @@ def problem_of(data: Data, settings: Settings) -> Problem:
     """What the solver is given for this data."""
     return Problem(
         data.omega.copy(), data.values, data.error, data.statistic, settings.self_energy,
-        settings.max_poles, settings.refine, settings.gap, signed=settings.signed,
+        settings.max_poles, settings.refine, settings.gap, signed=settings.signed, prior=settings.prior,
     ).about(as_posed(data, settings))  # fmt: skip
 
 
@@ -75,7 +75,7 @@ def _symmetric_model(model: PoleModel, problem: Problem) -> PoleModel:
     """Symmetric data gives nearly symmetric poles. They are paired up if that loses nothing, and else doubled."""
     is_boson = problem.statistic == "Boson"
     doubled, paired = with_mirror_image(model, is_boson), with_paired_poles(model, is_boson)
-    if paired is None or causality_warnings(paired, problem.statistic, problem.signed):
+    if paired is None or (not problem.signed and _negative_share(paired, problem.statistic) > np.finfo(float).eps):
         return doubled
     chi2_doubled, chi2_paired = (np.sum(problem.data.residual(each) ** 2) for each in (doubled, paired))
     return paired if chi2_paired < chi2_doubled + model.constant.size else doubled
@@ -116,8 +116,12 @@ def causality_warnings(model: PoleModel, statistic: Statistic, signed: bool = Fa
         return []
     if np.any(model.poles.imag > 0):
         return ["the result is not causal: the solver returned poles above the real axis"]
-    if signed:
-        return []
+    if not signed and (share := _negative_share(model, statistic)) > NEGATIVE_SHARE:
+        return [f"the result is not causal: {share:.2g} of its spectral weight has the wrong sign"]
+    return []
+
+
+def _negative_share(model: PoleModel, statistic: Statistic) -> float:
     poles = model.poles - 1j * (LEVEL_PROBE * np.abs(model.poles).max() or 1.0) * (model.poles.imag == 0)
     residues = model.residues
     if statistic == "Boson":
@@ -126,9 +130,7 @@ def causality_warnings(model: PoleModel, statistic: Statistic, signed: bool = Fa
         lowest = np.linalg.eigvalsh(residues)[:, 0] - np.linalg.norm(antihermitian_part(residues), axis=(1, 2))
         negative, total = -lowest[lowest < 0].sum(), np.linalg.norm(residues, axis=(1, 2)).sum()
     else:
-        x = probe_points(poles)
+        x = np.union1d(probe_points(poles), dips(poles, residues, np.ones(len(poles)))[0])
         levels = np.linalg.eigvalsh(PoleModel.decaying(poles, residues).spectrum(x)) * np.gradient(x)[:, None]
         negative, total = -levels[levels < 0].sum(), np.abs(levels).sum()
-    if negative > NEGATIVE_SHARE * total:
-        return [f"the result is not causal: {negative / total:.2g} of its spectral weight has the wrong sign"]
-    return []
+    return float(negative / total) if total else 0.0

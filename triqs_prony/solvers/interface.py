@@ -14,6 +14,7 @@ from ..core.data import Data, Moments, Statistic
 from ..core.model import PoleModel
 from ..core.noise import CorrelatedNoise, Noise, noise_from
 from ..errors import InputError
+from ..settings import Prior
 
 Assumption: TypeAlias = Literal["levels", "smooth"]
 Posterior: TypeAlias = "Callable[[int, Generator], Sequence[Solution]]"
@@ -54,6 +55,8 @@ class Problem:
     """Whether the spectrum may change sign."""
     scatter: Array | None = None
     """The scatter that the data shows, shape (N,), if it is exact or has a systematic error."""
+    prior: Prior = field(default="learned", kw_only=True)
+    """Whether the default model of a continuum may come from the network."""
     known: Data | None = field(default=None, repr=False, kw_only=True)
     """The data with all else that is known of it, for the built-in solvers."""
 

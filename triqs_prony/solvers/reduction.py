@@ -46,6 +46,9 @@ def reduce_to_poles(
     unzipped, channels = _Unzipped(misfit, interpolant, x, tolerance, max_poles or MAX_POLES), misfit.size**2
 
     count = unzipped.order
+    # Constraints are dear and can only add to the deviation, so they are left out until the order is high enough.
+    while count < unzipped.max_order and unzipped.free_deviation(unzipped.poles(count)) > channels:
+        count = min(int(ORDER_GROWTH * count) + 1, unzipped.max_order)
     best = unzipped.causal_fit(unzipped.poles(count))
     while best.deviation > channels and count < unzipped.max_order:
         count = min(int(ORDER_GROWTH * count) + 1, unzipped.max_order)
@@ -64,17 +67,6 @@ def reduce_to_poles(
 def _negligible(density: PoleModel) -> Array:
     sizes = np.linalg.norm(density.residues, axis=(1, 2))
     return sizes < NEGLIGIBLE_RESIDUE * np.sqrt(np.linalg.norm(density.total_weight()) * sizes.max())
-
-
-def shared_poles(misfit: Misfit, functions: Callable[[Array], Array], x: Array) -> list[PoleModel]:
-    """One set of poles for D functions from z (M,) to (M, n², D), and each one's residues, with no constraint."""
-    unzipped = _Unzipped(misfit, lambda z: functions(z).reshape(len(z), -1), x, AXIS_TOLERANCE, MAX_POLES)
-    poles = unzipped.poles(unzipped.order)
-    unknowns = unzipped.free_unknowns(unzipped.design(poles))
-    return [
-        PoleModel.decaying(poles, residues_from(each))
-        for each in unknowns.reshape(len(unknowns), misfit.size**2, -1).transpose(2, 0, 1)
-    ]
 
 
 def predicted_data(misfit: Misfit, function: Callable[[Array], Array]) -> Array:
@@ -124,7 +116,11 @@ class _Unzipped:
 
     def free_unknowns(self, design: Array) -> Array:
         lengths = np.linalg.norm(design, axis=0)
-        return np.linalg.pinv(design / lengths) @ self.target / lengths[:, None]
+        return np.linalg.lstsq(design / lengths, self.target, rcond=None)[0] / lengths[:, None]
+
+    def free_deviation(self, poles: Array) -> float:
+        design, rows = self.design(poles), len(self._misfit.target)
+        return float(np.sum((design[:rows] @ self.free_unknowns(design) - self.target[:rows]) ** 2))
 
     def causal_fit(self, poles: Array) -> Reduction:
         design, rows = self.design(poles), len(self._misfit.target)

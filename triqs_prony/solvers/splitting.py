@@ -9,16 +9,14 @@ import numpy as np
 from numpy.random import Generator
 
 from ..core.arrays import Array, channel_basis, dagger, exceeds_noise, live_directions
-from ..core.causal import fit_compact_grid
 from ..core.misfit import Misfit, compress
 from ..core.model import PoleModel
 from ..core.symmetry import coupled_orbitals, find_blocks
-from .candidates.listing import MAX_SIGNAL_TO_NOISE, list_candidates
-from .candidates.rule import Candidates, lowest_cost
+from .candidates.families import Ranking, Survey, rank
 from .interface import Problem, Solution
 
-# From a misfit, its problem and any candidates that are listed for it, to the density B of `Misfit`.
-Fitter: TypeAlias = Callable[[Misfit, Problem, tuple[Candidates, ...] | None], Solution]
+# From a misfit, its problem and any ranking that was made for it, to the density B of `Misfit`.
+Fitter: TypeAlias = Callable[[Misfit, Problem, Ranking | None], Solution]
 # -2 log of the prior odds against each reading with a positive density: most off-diagonal elements have none.
 ONE_SIGN_COST = 6.0
 
@@ -26,6 +24,12 @@ ONE_SIGN_COST = 6.0
 def misfit_of(problem: Problem) -> Misfit:
     """The compressed χ², with any symmetry ω → -ω that the data clearly shows."""
     return compress(problem.data, problem.self_energy, symmetrize=True, signed=problem.signed)
+
+
+def survey_of(misfit: Misfit, problem: Problem) -> Survey:
+    """What the families of models are given for this misfit, which may be that of a part of the problem."""
+    is_whole = problem.values.shape[1] == misfit.size and not problem.signed
+    return Survey(misfit, problem.prior, problem.self_energy, problem.max_poles, problem.data if is_whole else None)
 
 
 def solve_in_parts(problem: Problem, fitter: Fitter) -> Solution:
@@ -119,16 +123,13 @@ def _fit_either_sign(misfit: Misfit, problem: Problem, fitter: Fitter) -> Soluti
 
     That may also be multiplied by ω, since a superconductor's F changes its sign only at zero.
     """
-    readings = {(1, 0, 0.0): misfit}
+    readings = {(1, 0, 0.0): rank(survey_of(misfit, problem))}
     for sign, power in product((1, -1), (0,) if misfit.boson else (0, 1)):
         positive = replace(misfit.over_energy() if power else misfit, data=sign * misfit.data, signed=False)
-        grid = fit_compact_grid(positive.softened(MAX_SIGNAL_TO_NOISE))
-        if grid is not None and not exceeds_noise(grid.chi2, len(misfit.target)):
-            readings[sign, power, ONE_SIGN_COST] = positive
-    listed = {
-        key: list_candidates(each.softened(MAX_SIGNAL_TO_NOISE), problem.max_poles) for key, each in readings.items()
-    }
-    best = sign, power, _ = min(listed, key=lambda key: lowest_cost(listed[key]) + key[2])
-    return fitter(readings[best], problem, listed[best]).mapped(
+        survey = survey_of(positive, problem)
+        if survey.grid is not None and not exceeds_noise(survey.grid.chi2, len(misfit.target)):
+            readings[sign, power, ONE_SIGN_COST] = rank(survey)
+    best = sign, power, _ = min(readings, key=lambda key: readings[key].cost + key[2])
+    return fitter(readings[best].survey.exact, problem, readings[best]).mapped(
         lambda fit: PoleModel.decaying(fit.poles, fit.residues * (sign * fit.poles**power)[:, None, None])
     )

@@ -1,1 +1,1 @@
-"""Step 1 of the quasi-particle solver: the causal candidates, and the rule that weighs them."""
+"""Step 1 of the quasi-particle solver: the families of causal models, and the choice among them."""

@@ -7,8 +7,7 @@ hang on the faint rest. In g the bands themselves are the spectrum, so a prior t
 Since a first fit Σ₀ matches the data, g is linear in the data around it, with δg = g₀ δΣ g₀, and its noise is Gaussian.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -19,11 +18,11 @@ from ...core.causal import fit_compact_grid
 from ...core.data import Data, Moments
 from ...core.misfit import Misfit, compress
 from ...core.model import PoleModel
+from ...settings import Prior
 from ..reduction import predicted_data
-from .continuum import Basis, Continua
-from .listing import MAX_SIGNAL_TO_NOISE, list_candidates
-from .members import drawn_solutions
-from .rule import Candidates, Draws, Interpolant, lowest_cost, weighted_mean
+from .candidate import Candidate
+from .continuum import Continuum, fit_continuum, sample_continuum
+from .plain import MAX_SIGNAL_TO_NOISE
 
 # The weight of g is fixed so many times more precisely than the data shows it.
 WEIGHT_MARGIN = 3.0
@@ -31,15 +30,16 @@ WEIGHT_MARGIN = 3.0
 # share is about 0.1, and both readings are equally good; in Mott insulators it is 0.4 to 0.8.
 DOMINANT_SHARE = 0.3
 DOMINANT_WIDTH = 0.1
-# -2 log of the prior odds for g then, for each channel. Only a formula that fits Σ exactly gains more.
-AUXILIARY_ODDS = 35.0
-# A smooth prior leaks weight into the gap, where Σ magnifies it. The gap is where g is below this share of its bands.
-GAP_LEAK = 0.1
 
 
-def auxiliary_candidate(misfit: Misfit, data: Data, direct: Sequence[Candidates]) -> Candidates | None:
-    """For a fermion's self-energy with these `direct` candidates. None unless one pole dominates it."""
-    first, one = weighted_mean(direct), np.eye(misfit.size)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Auxiliary(Candidate):
+    green: Continuum
+
+
+def fit_auxiliary(misfit: Misfit, data: Data, first: Candidate, prior: Prior) -> Auxiliary | None:
+    """For a fermion's self-energy with a `first` fit. None unless one pole dominates it."""
+    one = np.eye(misfit.size)
     far = np.array([1j * data.omega[-1] / np.finfo(float).eps])
     weights = (far * first(far))[0].diagonal().real
     if not _is_dominated(first, weights):
@@ -47,10 +47,9 @@ def auxiliary_candidate(misfit: Misfit, data: Data, direct: Sequence[Candidates]
     energy = 2 * float(np.sqrt(weights.max()))
     dressed = _auxiliary_data(data, first(1j * data.omega), first.constant(misfit), energy)
     own = compress(dressed, symmetrize=True).softened(MAX_SIGNAL_TO_NOISE)
-    if not (candidates := list_candidates(own)):
+    if (grid := fit_compact_grid(own.traced())) is None:
         return None
-    candidates += _with_gap(own, weighted_mean(candidates))
-    green = weighted_mean(candidates)
+    green = fit_continuum(own, grid, prior, is_self_energy=False)
     # Round-off in z - 1/g grows with z, so far out it is carried on as 1/z from where that is still exact.
     reach = energy / np.finfo(float).eps ** 0.25
     tail = np.linalg.inv(green(np.array([1j * reach, 1j * reach**2 / energy])))
@@ -62,38 +61,21 @@ def auxiliary_candidate(misfit: Misfit, data: Data, direct: Sequence[Candidates]
         near = z / np.maximum(np.abs(z) / reach, 1)
         sigma = near[:, None, None] * one - root @ np.linalg.inv(green(near)) @ root + shift
         real, imaginary = np.split(split_channels(sigma * (near / z)[:, None, None]), 2)
-        return (real + 1j * imaginary)[:, :, None]
-
-    def draw(which: Array, rng: Generator) -> Draws:
-        return Draws(poles=[_self_energy_of(each.model) for each in drawn_solutions(own, candidates, len(which), rng)])
+        return real + 1j * imaginary
 
     # The evidence is that of g, with the χ² of Σ. Unit weight is no measurement, and the constant of Σ was free.
     assert dressed.moments is not None and dressed.moments.errors is not None
-    chi2 = np.sum((predicted_data(misfit, lambda z: smooth(z)[:, :, 0]) - misfit.target) ** 2)
-    priors = 2 * np.log(dressed.moments.errors[1]) - np.log(energy**2 / 2 * np.sum(data.error**-2.0)) - AUXILIARY_ODDS
-    cost = lowest_cost(candidates) - np.sum(green.left_over(own) ** 2) + chi2 + misfit.size**2 * priors
-    points = green.points if len(green.points) else first.points
-    return Candidates("continuum", np.array([cost]), draw, smooth, points) if len(points) else None
+    chi2 = np.sum((predicted_data(misfit, smooth) - misfit.target) ** 2)
+    priors = 2 * np.log(dressed.moments.errors[1]) - np.log(energy**2 / 2 * np.sum(data.error**-2.0))
+    cost = green.cost - np.sum(green.left_over(own) ** 2) + chi2 + misfit.size**2 * priors
+    return Auxiliary(cost=float(cost), smooth=smooth, points=green.points, green=green)
 
 
-def _with_gap(misfit: Misfit, first: Interpolant) -> tuple[Candidates, ...]:
-    """Continua of a scalar about a default model with the widest gap that a `first` fit shows between two bands."""
-    grid = fit_compact_grid(misfit) if misfit.size == 1 and first.leader.poles is None else None
-    if grid is None:
-        return ()
-    basis = Basis.around(grid, misfit)
-    heights = first.heights(basis.points + 1j * basis.steps / 10)
-    below, above = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
-    edges = basis.points[heights > GAP_LEAK * np.minimum(below, above)]
-    widths = np.diff(edges) * (np.diff(np.searchsorted(basis.points, edges)) > 2)
-    widths *= np.abs(edges[1:] + edges[:-1] - 2 * basis.centre) < 2 * basis.spread
-    if not widths.any():
-        return ()
-    start = int(np.argmax(widths))
-    return (Continua.on(misfit, replace(basis, gap=(edges[start], edges[start + 1]))).fitted().as_candidates(),)
+def sample_auxiliary(auxiliary: Auxiliary, count: int, rng: Generator) -> list[PoleModel]:
+    return [_self_energy_of(each) for each in sample_continuum(auxiliary.green, count, rng)]
 
 
-def _is_dominated(sigma: Interpolant, weights: Array) -> bool:
+def _is_dominated(sigma: Candidate, weights: Array) -> bool:
     widths = DOMINANT_WIDTH * np.sqrt(np.maximum(weights, 0))
     for orbital in np.flatnonzero(weights > DOMINANT_WIDTH * weights.max()):
         line = widths[orbital] * (np.arange(-2 / DOMINANT_WIDTH, 2 / DOMINANT_WIDTH, 0.5) + 1j)

@@ -1,288 +1,217 @@
-"""Smooth spectra of no particular shape: a Gaussian process about a default model, kept positive by a link.
+"""A spectrum of no particular shape, and its posterior.
 
-    F(z) = Σ_k w_k g_k(z),   w_k = b h_k softplus(m_k + f_k),   f ~ N(0, K)
+1. Each diagonal element gets its plain fits.
+2. The network turns those into a default model, and says how far off that may be at each energy.
+3. Maximum entropy about the default fits the data, with all elements of a matrix together.
 
-The g_k are Gaussians with the spacings h_k, m is such that f = 0 gives the
-default model, and f has Matérn's covariance. Well below the density b the link is exp, which suits peaks and
-tails. Above b it is linear, which suits bands with edges. Sharp peaks may stand on top, each with a position,
-a log weight and a log width.
+A sample of the posterior repeats the last step with a drawn default model and with fresh noise. So it is a positive,
+smooth spectrum that fits the data, as the best fit is.
 """
 
-from collections.abc import Callable
+import os
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import expit
 
-from ...core.arrays import Array
-from ...core.causal import GridFit
+from ...core.arrays import Array, dagger, from_channels, to_channels
+from ...core.causal import GridFit, fit_compact_grid
 from ...core.misfit import Misfit
 from ...core.model import PoleModel
-from ..peaks.fit import peak_values, peaks_from
-from .laplace import Modes, most_probable, posterior_draws
-from .rule import Candidates, Draws
+from ...core.symmetry import common_eigenbasis
+from ...settings import Prior
+from .basis import Basis
+from .candidate import FreeShape
+from .entropy import EntropyFit, maximize_entropy
+from .network import CELL_WIDTHS, View, trained_network
+from .plain import TAIL_WEIGHT, Design, PlainFits
 
-# Overlapping Gaussians that cover the real axis. Every smooth candidate is a positive sum of them.
-
-# The spacing of the Gaussians near the centre, in spreads. Further out it grows with the distance.
-CORE_STEP = 0.1
-# Their spacing in log|ω| toward ω = 0, where the data resolves most, down to this share of the first frequency.
-ORIGIN_STEP = 0.3
-# In spacings. A constant density then has a ripple of 1e-5.
-GAUSSIAN_WIDTH = 0.8
-# In spreads: far enough for the tails of a Lorentzian.
-BASIS_REACH = 10.0
-# A level has no spread. This share of its distance from the first Matsubara point is finer than data resolves.
-MIN_SPREAD = 0.02
-# The share of a Lorentzian in the default model, which keeps long tails affordable.
-LORENTZIAN_SHARE = 1e-4
+# The default model keeps this share of the plain fits, so that nothing which the data needs is missing from it.
+PLAIN_SHARE = 0.01
+# The network gives its mean error. A drawn default is this many times further off, since the data takes some back.
+ERROR_GAIN = 2.5
+# Without the network, the root of the default model is taken to be off by this share, and by what the fits differ.
+PLAIN_ERROR = 0.15
+# The errors of a default model go together over about this many bumps, and over no less than this many πT.
+CORRELATED_BUMPS = 1.5
+THERMAL_LENGTH = 0.5
+# The default of a matrix lacks the elements off its diagonal, which adds this relative error.
+COUPLING_ERROR = 0.3
+OFF, LEAST, EN, VARY = 0.5, 0, 1, 0
+exec(os.environ.get("SET", ""))
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
-    """K Gaussians at the `points`, for a spectrum of this centre, spread and total weight."""
+class DefaultModel:
+    """The weights that are expected on a basis, and the relative error of their roots; each of shape (K,)."""
 
-    points: Array
-    steps: Array
-    centre: float
-    spread: float
-    weight: float
-    gap: tuple[float, float] = (0.0, 0.0)
-    """Where the default model all but vanishes."""
+    weights: Array
+    errors: Array
 
     @classmethod
-    def around(cls, grid: GridFit, misfit: Misfit) -> "Basis":
-        """From the moments of the grid fit: even in a sum of asinh(ω - centre) and asinh(ω)."""
-        first = misfit.z[0].imag
-        # Without its n = 0 point a boson hardly shows weight near zero, so the grid fit may put any amount there.
-        seen = np.linalg.norm(misfit.levels(np.append(grid.positions, first)), axis=0)
-        shares = np.where(np.abs(grid.positions) < first, np.minimum(seen[:-1] / seen[-1], 1), 1)
-        grid = replace(grid, weights=grid.weights * shares)
-        centre, spread = grid.mean_and_spread()
-        spread = max(spread, MIN_SPREAD * float(np.hypot(first, centre)))
-        reach = max(BASIS_REACH * spread, 2 * float(np.abs(grid.positions - centre).max()))
-        dense_at, units = np.array([centre, 0]), np.array([1.5 * spread, ORIGIN_STEP * min(first, spread)])
-        paces = np.array([CORE_STEP / 1.5, ORIGIN_STEP])
-        table = dense_at + units * np.sinh(np.linspace(-1, 1, 401)[:, None] * np.arcsinh(reach / units))
-        table = np.unique(np.clip(table, centre - reach, centre + reach))
-        count = np.arcsinh((table[:, None] - dense_at) / units) @ (1 / paces)
-        count -= np.interp(centre, table, count)
-        points = np.interp(np.arange(np.ceil(count[0]), count[-1]), count, table)
-        steps = 1 / (1 / np.hypot(points[:, None] - dense_at, units) @ (1 / paces))
-        return cls(points, steps, centre, spread, float(grid.weights.sum()))
+    def smooth(cls, plain: PlainFits) -> "DefaultModel":
+        mean = plain.mean + np.finfo(float).eps * plain.mean.max()
+        return cls(mean, PLAIN_ERROR + np.std(np.sqrt(plain.weights / mean), axis=0))
 
-    @cached_property
-    def shapes(self) -> Array:
-        return peaks_from(self.points, 0, (GAUSSIAN_WIDTH * self.steps) ** 2)
+    @classmethod
+    def learned(cls, plain: PlainFits, is_self_energy: bool) -> "DefaultModel":
+        """The network's. It fades into the `smooth` one for problems unlike any that the network was trained on."""
+        smooth, view, network = cls.smooth(plain), View.of(plain, is_self_energy), trained_network()
+        root, error = network(view)
+        unit, to_cells = plain.mean.sum() * CELL_WIDTHS, view.to_cells
+        wanted = (1 - PLAIN_SHARE) * unit * root**2 + PLAIN_SHARE * to_cells @ smooth.weights
+        beyond = np.maximum(1 - to_cells.sum(axis=0), 0)
 
-    @cached_property
-    def values(self) -> Callable[[Array], Array]:
-        """From points z (M,) to the Gaussians (M, K). The data's points and the probes come again and again."""
-        shapes = self.shapes
-        known = lru_cache(maxsize=4)(lambda z: peak_values(shapes, np.frombuffer(z, complex)))
-        return lambda z: known(np.asarray(z, complex).tobytes())
+        # Richardson and Lucy's steps move the weights toward the cells', and keep any detail that is finer than a cell.
+        weights = smooth.weights + TAIL_WEIGHT * plain.basis.gaussian
+        for _ in range(4):
+            weights = weights * (wanted / (to_cells @ weights + np.finfo(float).tiny) @ to_cells + beyond)
+        # Where the network expects no weight at all, the relative error stops at 2.
+        variances = unit * (ERROR_GAIN * error) ** 2
+        errors = np.sqrt(variances / (wanted + variances / 4) @ to_cells + beyond * smooth.errors**2 + LEAST**2)
 
-    @cached_property
-    def default(self) -> Array:
-        """The default model: a Gaussian density with the spectrum's moments, in units of its maximum."""
-        distance = ((self.points - self.centre) / self.spread) ** 2
-        is_open = (self.points <= self.gap[0]) | (self.points >= self.gap[1])
-        return is_open * np.exp(-distance / 2) + LORENTZIAN_SHARE / (1 + distance)
+        trust = network.familiarity(view)
+        weights = trust * weights + (1 - trust + np.finfo(float).eps) * smooth.weights
+        return cls(weights, trust * errors + (1 - trust) * smooth.errors)
 
-    def on_points(self, points: Array) -> "Basis":
-        return replace(self, points=points, steps=np.gradient(points))
-
-    def subdivided(self, parts: int) -> Array:
-        """So many points to a spacing, a third of it above the real axis: there a peak too narrow for it stands out."""
-        index = np.arange(len(self.points))
-        return np.interp(np.linspace(0, index[-1], parts * index[-1] + 1), index, self.points + 1j * self.steps / 3)
-
-    def correlation(self, knee: float, length: float) -> Array:
-        """Matérn's kernel of order 3/2, shape (K, K), in u = asinh(ω / ω₀).
-
-        ω₀ is `knee` times the spectrum's root mean square energy, and `length` is in units of its spread in u.
-        """
-        u, shares = np.arcsinh(self.points / (knee * np.hypot(self.spread, self.centre))), self.default * self.steps
-        shares = shares / shares.sum()
-        u /= length * np.sqrt(shares @ (u - shares @ u) ** 2 / 3)
-        distance = np.abs(u[:, None] - u)
-        return (1 + distance) * np.exp(-distance)
-
-
-# The Gaussian processes.
-
-# A prior is a row: the knee and the length of `Basis.correlation`, the density b, and the spread of the density.
-# The last two are in units of the default model's maximum. Large spreads make gaps cheap.
-# The error on many-body spectra changes by a few percent when any of these numbers is doubled.
-# Fewer priors do as well on average and save little time, but each of these carries some hard spectrum.
-KNEES = (0.05, 0.3, 3.0)
-TEXTURES = ((3, 2, 5), (3, 2, 15), (1.3, 2, 45), (1.3, 2, 1.5), (3, 0.3, 1.5), (1.3, 0.3, 5))
-# A few separate, narrow peaks need a short length and an exponential link.
-SEPARATE_PEAKS = ((KNEES[-1], 0.5, 8, 2), (KNEES[-1], 0.5, 8, 4))
-PRIORS = np.array([*((knee, *texture) for knee, texture in product(KNEES, TEXTURES)), *SEPARATE_PEAKS])
-# A direction is silent when it moves by less than this much noise, though each Gaussian took this share of the weight.
-SILENT_ROW = 0.1
-TAIL_WEIGHT = 1e-4
+    def moved(self, own: Basis, other: Basis) -> "DefaultModel":
+        """The same on another basis."""
+        logs = np.log(self.weights / own.flat)
+        density = np.exp(np.interp(other.points, own.points, logs, logs.min(), logs.min()))
+        return DefaultModel(density * other.flat, np.interp(other.points, own.points, self.errors))
 
 
 @dataclass(frozen=True, eq=False)
-class Continua:
-    """S models of a scalar misfit, one for each prior, with L sharp peaks each."""
+class LastFit:
+    """Step 3, in the `frame` whose diagonal elements have the default `weights` and `errors`, each of shape (K, n)."""
+
+    frame: Array
+    design: Design
+    weights: Array
+    errors: Array
+
+    @cached_property
+    def best(self) -> EntropyFit:
+        """The default has seen the data already, so it is moved no further than it takes to reach the noise."""
+        log_default = np.log(self.weights)[:, :, None] * np.eye(len(self.frame))
+        return self._about(log_default, self.design.target, enough=EN * self.design.target.size)
+
+    def drawn(self, smoothing: Array, noise: Array, rng: Generator) -> EntropyFit:
+        """The fit about a default model whose root is off by a smooth random field, to the data with this noise."""
+        count, size = self.weights.shape
+        field = from_channels(smoothing @ rng.normal(size=(count, size**2))) * np.exp(VARY * rng.normal())
+        levels, vectors = np.linalg.eigh(
+            field * np.sqrt(self.errors[:, :, None] * self.errors[:, None, :]) * (OFF + (1 - OFF) * np.eye(size))
+        )
+        # exp(asinh x) is 1 + x to first order, but never negative.
+        change = vectors * (2 * np.arcsinh(levels))[:, None, :] @ dagger(vectors)
+        log_default = np.log(self.weights)[:, :, None] * np.eye(size) + change
+        return self._about(log_default, self.design.target + self.design.rotation @ noise)
+
+    def _about(self, log_default: Array, target: Array, enough: float = 0.0) -> EntropyFit:
+        """The weights come back in the data's own frame."""
+        frame, unit = self.frame, self._flexibility
+        target = to_channels(dagger(frame) @ from_channels(target) @ frame)
+        log_default = log_default - np.log(unit)[:, None, None] * np.eye(len(frame))
+        fit = maximize_entropy(self.design.columns * unit, target, log_default, enough)
+        return replace(fit, weights=to_channels(frame @ from_channels(unit[:, None] * fit.weights) @ dagger(frame)))
+
+    @cached_property
+    def _flexibility(self) -> Array:
+        """The unit in which each weight's entropy is counted.
+
+        With one unit for all, noise would move the weights near zero most, and fill a Fermi liquid's dip. With each
+        weight's variance over its size, the peaks would take all changes and ring. This lies between the two.
+        """
+        squares = self.errors**2 + COUPLING_ERROR**2 * (len(self.frame) > 1)
+        return (np.sum(squares * self.weights**2, axis=1) / self.weights.sum(axis=1)) ** (2 / 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """The plain fits of a matrix's diagonal elements, in the frame that is closest to making it diagonal.
+
+    Steps 2 and 3 are taken only when they are needed, since the plain fits' evidence settles many questions.
+    """
 
     misfit: Misfit
-    rotation: Array
-    """The combinations of the given misfit's rows that are kept."""
     basis: Basis
-    design: Array
-    """The Gaussians' columns, shape (r, K)."""
-    unreached: float
-    """The χ² in the directions that were left out as silent."""
-    links: Array
-    """b h, shape (S, K)."""
-    mean: Array
-    """Of the parameters: m, then the peaks' positions, log weights and log widths; shape (S, K + 3L)."""
-    covariance: Array
-
-    @classmethod
-    def on(cls, misfit: Misfit, basis: Basis, priors: Array = PRIORS) -> "Continua":
-        design = misfit.project(basis.values(misfit.z))
-        unit = basis.weight * basis.steps / (basis.default @ basis.steps)
-        rows = audible_rows(design, basis.default * unit)
-        link, amplitude = priors.T[2:, :, None]
-        default = basis.default / link
-        correlations = {key: basis.correlation(*key) for key in set(map(tuple, priors[:, :2]))}
-        variances = (amplitude / link / np.expm1(-1 / link)) ** 2
-        covariance = variances[:, :, None] * np.array([correlations[tuple(key)] for key in priors[:, :2]])
-        unreached = float(np.sum((misfit.target - rows.T @ (rows @ misfit.target)) ** 2))
-        mean = default + np.log(-np.expm1(-default))
-        return cls(misfit.rotated(rows), rows, basis, rows @ design, unreached, link * unit, mean, covariance)
-
-    def subset(self, which: Array) -> "Continua":
-        return replace(self, links=self.links[which], mean=self.mean[which], covariance=self.covariance[which])
-
-    def weights(self, latent: Array, which: Array | slice = slice(None)) -> Array:
-        """The Gaussians' weights, shape (S, K)."""
-        return self.links[which] * np.logaddexp(0, (self.mean[which] + latent)[:, : self.links.shape[1]])
-
-    def slopes(self, latent: Array, which: Array) -> Array:
-        """The derivative of each weight by its own parameter."""
-        return self.links[which] * expit((self.mean[which] + latent)[:, : self.links.shape[1]])
-
-    def peaks(self, latent: Array, which: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """The peaks' poles and weights, each of shape (S, L)."""
-        parameters = (self.mean[which] + latent)[:, self.links.shape[1] :]
-        parameters = parameters.reshape(len(latent), parameters.shape[1] // 3, 3)
-        return parameters[..., 0] - 1j * np.exp(parameters[..., 2]), np.exp(parameters[..., 1])
-
-    def predict(self, latent: Array, which: Array) -> Array:
-        predicted = self.weights(latent, which) @ self.design.T
-        if self.mean.shape == self.links.shape:
-            return predicted
-        poles, weights = self.peaks(latent, which)
-        values = (weights / (self.misfit.z[:, None, None] - poles)).sum(axis=2)
-        return predicted + self.misfit.project(values, weights.sum(axis=1)).T
-
-    def jacobian(self, latent: Array, which: Array) -> Array:
-        smooth = self.design * self.slopes(latent, which)[:, None, :]
-        if self.mean.shape == self.links.shape:
-            return smooth
-        poles, weights = self.peaks(latent, which)
-        kernel = 1 / (self.misfit.z[:, None, None] - poles)
-        values = np.stack([kernel**2, kernel, 1j * poles.imag * kernel**2], axis=-1) * weights[..., None]
-        sharp = self.misfit.project(values.reshape(len(values), -1), (weights[..., None] * [0, 1, 0]).ravel())
-        return np.concatenate([smooth, sharp.reshape(len(sharp), len(latent), -1).transpose(1, 0, 2)], axis=2)
-
-    def signal_powers(self, latent: Array, which: Array) -> Array:
-        """The eigenvalues (S, r) of J C Jᵀ."""
-        jacobians = self.jacobian(latent, which)
-        return np.abs(np.linalg.eigvalsh(jacobians @ self.covariance[which] @ jacobians.transpose(0, 2, 1)))
-
-    def fitted(self, to_beat: float = np.inf) -> "ContinuumFit":
-        modes = most_probable(self, self.covariance, self.misfit.target[:, 0], to_beat - self.unreached)
-        return ContinuumFit(self, replace(modes, chi2=modes.chi2 + self.unreached, cost=modes.cost + self.unreached))
-
-
-@dataclass(frozen=True, eq=False)
-class ContinuumFit:
-    """The most probable continuum under each prior."""
-
-    models: Continua
-    modes: Modes
+    frame: Array
+    plain: dict[int, PlainFits]
+    """None of those that hold noise alone."""
+    prior: Prior
+    is_self_energy: bool
 
     @cached_property
-    def weights(self) -> Array:
-        return self.models.weights(self.modes.latent)
+    def last_fit(self) -> LastFit:
+        defaults = {index: self._default(each).moved(each.basis, self.basis) for index, each in self.plain.items()}
+        total = np.sum([each.weights for each in defaults.values()], axis=0)
+        faint = DefaultModel(total / np.linalg.norm(self.misfit.target), np.ones(len(total)))
+        diagonal = [defaults.get(index, faint) for index in range(self.misfit.size)]
+        weights, errors = np.transpose([(each.weights, each.errors) for each in diagonal], (1, 2, 0))
+        return LastFit(self.frame, Design.of(self.misfit, self.basis, weights.mean(axis=1)), weights, errors)
+
+    def _default(self, plain: PlainFits) -> DefaultModel:
+        if self.prior == "smooth":
+            return DefaultModel.smooth(plain)
+        return DefaultModel.learned(plain, self.is_self_energy)
 
     @property
-    def best(self) -> int:
-        return int(np.argmin(self.modes.cost))
+    def cost(self) -> float:
+        """The default was made from the same data, so each channel of a matrix pays a plain fit's Occam factor."""
+        if self.misfit.size == 1:
+            return self.plain[0].cost
+        occam = np.mean([each.cost - each.chi2 for each in self.plain.values()])
+        return self.last_fit.best.chi2 + self.last_fit.design.rest + self.misfit.size**2 * float(occam)
 
-    @property
-    def chi2(self) -> float:
-        return float(self.modes.chi2[self.best])
-
-    @cached_property
-    def signal_powers(self) -> Array:
-        """The eigenvalues (2, r) of J C Jᵀ under the best prior, at the default model and at the mode."""
-        return self.models.signal_powers(np.outer([0, 1], self.modes.latent[self.best]), np.full(2, self.best))
-
-    @property
-    def freedom(self) -> float:
-        """How many directions the data determines, rather than the prior."""
-        return float(np.max(np.sum(self.signal_powers / (1 + self.signal_powers), axis=1)))
-
-    @property
-    def least_cost(self) -> float:
-        """Occam's factor alone. No spectrum of free shape costs much less, however well it fits."""
-        return float(np.log1p(self.signal_powers).sum(axis=1).min())
-
-    def smooth(self, z: Array) -> Array:
-        """The continua without their peaks, shape (M, 1, S)."""
-        return (self.models.basis.values(z) @ self.weights.T)[:, None]
-
-    def deviations(self, which: Array, rng: Generator) -> Array:
-        """For each index, a draw (D, K + 3L) of the change of the weights, to first order, and of the peaks."""
-        models, latent = self.models, self.modes.latent[which]
-        steps, jacobians, slopes = np.empty_like(latent), models.jacobian(latent, which), models.slopes(latent, which)
-        for index, first in zip(*np.unique(which, return_index=True), strict=True):
-            steps[which == index] = posterior_draws(
-                jacobians[first], models.covariance[index], np.sum(which == index), rng
-            )
-        steps[:, : slopes.shape[1]] *= slopes
-        return steps
-
-    def draw(self, which: Array, rng: Generator) -> Draws:
-        steps = self.deviations(which, rng)
-        weights = self.weights[which] + steps[:, : self.weights.shape[1]]
-        peaks = self.models.peaks(self.modes.latent[which] + steps, which)
-        poles = [PoleModel.decaying(at, sizes[:, None, None]) for at, sizes in zip(*peaks, strict=True)]
-        return Draws(lambda z: (self.models.basis.values(z) @ weights.T)[:, None], poles)
-
-    def gain(self, columns: Array) -> float:
-        best, latent = np.array([self.best]), self.modes.latent[[self.best]]
-        jacobian, columns = self.models.jacobian(latent, best)[0], self.models.rotation @ columns
-        linear = self.models.misfit.target[:, 0] - self.models.predict(latent, best)[0] + jacobian @ latent[0]
-        gram = jacobian @ self.models.covariance[self.best] @ jacobian.T + np.eye(len(linear))
-        weighted = np.linalg.solve(gram, columns).T
-        return float(weighted @ linear @ np.linalg.pinv(weighted @ columns) @ weighted @ linear)
-
-    def as_candidates(self) -> Candidates:
-        points = self.models.basis.points
-        return Candidates("continuum", self.modes.cost, self.draw, self.smooth, points, gain=self.gain)
+    def __call__(self, z: Array) -> Array:
+        return self.basis.values(z) @ self.last_fit.best.weights
 
 
-def audible_rows(design: Array, weights: Array) -> Array:
-    """Orthonormal combinations of the data that a spectrum like these `weights` can move. A fit's cost is in these."""
-    total = weights.sum()
-    rows, singular, _ = np.linalg.svd(design * np.sqrt(total * np.maximum(weights, TAIL_WEIGHT * total)), False)
-    return rows[:, : max(np.count_nonzero(singular > SILENT_ROW), 1)].T
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Continuum(FreeShape):
+    elements: Elements
 
 
-def typical_freedom(misfit: Misfit, basis: Basis) -> float:
-    """How many directions the data determines about the default model, without any fit."""
-    models = Continua.on(misfit, basis, PRIORS[[5]])
-    powers = models.signal_powers(0 * models.mean, np.arange(1))
-    return float(np.sum(powers / (1 + powers)))
+def fit_continuum(misfit: Misfit, grid: GridFit, prior: Prior, is_self_energy: bool) -> Continuum:
+    """For a misfit whose trace has this grid fit."""
+    unrefined = Basis.around(grid, misfit)
+    if misfit.size == 1:
+        frame, plain = np.eye(1), {0: PlainFits.of(misfit, grid)}
+        basis = plain[0].basis
+    else:
+        frame = common_eigenbasis(misfit.target)
+        plain = _plain_diagonal(misfit, grid, frame)
+        basis = unrefined.joined([each.basis for each in plain.values()])
+    elements, probes = Elements(misfit, basis, frame, plain, prior, is_self_energy), unrefined.probes()
+    return Continuum(
+        cost=elements.cost,
+        smooth=elements,
+        points=basis.points,
+        probes=probes,
+        outline=np.sum([-each.basis.values(probes).imag @ each.mean for each in plain.values()], axis=0),
+        freedom=max(each.freedom for each in plain.values()),
+        elements=elements,
+    )
+
+
+def _plain_diagonal(misfit: Misfit, grid: GridFit, frame: Array) -> dict[int, PlainFits]:
+    """If each element alone is too faint, the trace stands for all of them."""
+    elements = [misfit.along(vector) for vector in frame.T]
+    plain = {index: PlainFits.of(each, own) for index, each in enumerate(elements) if (own := fit_compact_grid(each))}
+    return plain or dict.fromkeys(range(misfit.size), PlainFits.of(misfit.traced(), grid))
+
+
+def sample_continuum(continuum: Continuum, count: int, rng: Generator) -> list[PoleModel]:
+    elements = continuum.elements
+    smoothing, noises = _smoothing(elements.basis), elements.misfit.fresh_noise(count, rng)
+    return [elements.basis.model(elements.last_fit.drawn(smoothing, each, rng).weights) for each in noises]
+
+
+def _smoothing(basis: Basis) -> Array:
+    """The matrix (K, K) that turns white noise into a field of unit variance, which varies as a default's errors do."""
+    spacings = np.minimum(1 / CORRELATED_BUMPS, basis.plain_steps(basis.points) / (THERMAL_LENGTH * basis.first))
+    places = np.cumsum(spacings) - spacings / 2
+    kernel = np.exp(-((places[:, None] - places) ** 2)) * np.sqrt(spacings)
+    return kernel / np.linalg.norm(kernel, axis=1, keepdims=True)

@@ -4,7 +4,8 @@ F(z) = Σ_j W_j g(z - ε_j; width_j),   with the shapes g of `peak_values`
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -31,59 +32,58 @@ from ..peaks.matrices import Factors, log_volume, polish_factors, positive_versi
 from ..peaks.search import PeakSearch, alternative_peaks, best_levels, score
 from ..reduction import reduce_to_poles
 from ..weights import causal_residues
-from .continuum import MIN_SPREAD
-from .rule import Candidates, Draws
+from .basis import MIN_SPREAD
+from .candidate import Candidate, FreeShape
 
-# The families, and the search within one.
+# The search for peaks of one shape.
 
 # Poles whose dips take more rounds of constraints than this to fill are not the truth.
 RATIONAL_ROUNDS = 12
 # Gaussians in place of the true shapes miss by less than this share of the signal; a larger miss is a missing peak.
-VARIATION_RANGE = 0.03
+VARIATION_RANGE = 0.05
 # Bands are tried in place of up to this many Gaussians. More would fit any spectrum.
 MAX_VARIED = 4
 # A start that lowers χ² by this factor has found a use for its new peak.
 GOOD_START = 300.0
 
 
-@dataclass(frozen=True)
-class Family:
-    name: str
-    width: int
-    cost: tuple[float, float]
-    """-2 log of the prior odds against the first peak and against each further one, for each channel."""
-    skewed: bool = False
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Formula(Candidate):
+    """A few peaks that were fitted to a misfit."""
+
+    misfit: Misfit
+    peaks: Peaks | Factors
+    max_peaks: int
+
+    def refitted(self, other: Misfit) -> Peaks | Factors:
+        if isinstance(self.peaks, Factors):
+            return polish_factors(other, self.peaks)
+        return polish(other, weighted(other, self.peaks.shapes, self.peaks.free, self.peaks.skewed))
+
+    def on_all_digits(self, exact: Misfit) -> PoleModel | None:
+        if self.poles is None or _is_smooth(self.peaks.shapes):
+            return self.poles
+        peaks = self.refitted(exact)
+        sharper = _made_causal(exact, peaks) if len(peaks.shapes) == self.n_peaks else None
+        return min([self.poles, *([sharper.poles] if sharper and sharper.poles else [])], key=exact.chi2)
 
 
-# Quasi-particles are Lorentzian, while several peaks of the other shapes are rare and fit smooth data all too well.
-# A single smooth peak is the plainest spectrum there is, and counts as much as several of the continua that it joins.
-LEVELS = Family("levels", CENTRE, (0, 15))
-LORENTZIAN = Family("lorentzian", LIFETIME, (0, 0))
-SMOOTH = Family("peaks", VARIANCE, (-5, 7))
-RATIONAL = Family("rational", LIFETIME, (0, 5), skewed=True)
+class Causal(NamedTuple):
+    """The positive version of a fit."""
 
-
-@dataclass(frozen=True, eq=False)
-class FamilyFit:
-    family: Family
-    peaks: Peaks
+    shapes: Array
     weights: Array
-    """Positive, as channels (K, n²). Unused for the rational family."""
-    density: PoleModel | None
-    """The causal poles, where the peaks are poles."""
+    """Channels (K, n²). Unused where the residues are complex."""
+    poles: PoleModel | None
+    """Where the peaks are poles."""
     chi2: float
-    cost: float
-    """-2 log evidence, for priors of the peaks' natural size."""
 
 
-def fit_family(
-    search: PeakSearch, family: Family, most: int, allowed: float, start: Array | None = None
-) -> FamilyFit | None:
+def fewest_peaks(search: PeakSearch, most: int, allowed: float, start: Array | None = None) -> Peaks | None:
     """The fewest peaks, up to `most`, that reach the noise. None if their χ² stays above `allowed`.
 
     With a `start`, no peak is added to those shapes.
     """
-    search = replace(search, width=family.width, skewed=family.skewed)
     fit = search.polished(search.from_prony(1) if start is None else start)
     best = _best_variation(search, fit, allowed)
     while start is None and len(fit) < most and best.chi2 > search.expected_chi2(best):
@@ -98,7 +98,7 @@ def fit_family(
         return None
     if best is fit and len(fit) > 1:  # the last peak may only be mending a poor start
         best = min(best, search.shrunk(fit), key=score)
-    return made_causal(search.misfit, family, best)
+    return best
 
 
 def _best_variation(search: PeakSearch, fit: Peaks, allowed: float) -> Peaks:
@@ -116,27 +116,25 @@ def _best_variation(search: PeakSearch, fit: Peaks, allowed: float) -> Peaks:
         shapes, free = peaks_from(fit.shapes[:, CENTRE]), peaks_from(np.ones(len(fit))) > 0
         variance = fit.shapes[:, VARIANCE]
         shapes[each, kinds], free[each, kinds] = np.where(kinds == LIFETIME, 0.5 * np.sqrt(variance), variance), True
-        trial = polish(search.misfit, weighted(search.misfit, shapes, free), must_reach=min(allowed, best.chi2))
+        trial = polish(search.misfit, weighted(search.misfit, shapes, free), must_reach=best.chi2)
         # A variation must earn its place as a parameter does, or noise would choose among shapes that fit alike.
         if trial.chi2 < min(allowed, best.chi2 - 2):
             best = trial
     return best
 
 
-def made_causal(misfit: Misfit, family: Family, fit: Peaks) -> FamilyFit | None:
-    weights, density, chi2 = fit.weights, None, fit.chi2
-    if family.skewed:
-        density = _causal_rational(misfit, fit)
-        if density is None:
-            return None
-        chi2 = misfit.chi2(density)
-    elif misfit.size > 1:
-        positive = positive_version(misfit, fit)
-        fit = replace(fit, shapes=positive.shapes)
-        weights, chi2 = to_channels(positive.weights), positive.chi2
-    if family in (LEVELS, LORENTZIAN):
-        density = exact_poles(fit.shapes, weights)
-    return FamilyFit(family, fit, weights, density, chi2, chi2 + _log_volume(misfit, fit))
+def _is_smooth(shapes: Array) -> bool:
+    return bool(shapes[:, VARIANCE:].any())
+
+
+def _made_causal(misfit: Misfit, fit: Peaks | Factors) -> Causal | None:
+    if isinstance(fit, Peaks) and fit.skewed:
+        poles = _causal_rational(misfit, fit)
+        return None if poles is None else Causal(fit.shapes, fit.weights, poles, misfit.chi2(poles))
+    if isinstance(fit, Peaks) and misfit.size > 1:
+        fit = positive_version(misfit, fit)
+    weights = fit.weights if isinstance(fit, Peaks) else to_channels(fit.weights)
+    return Causal(fit.shapes, weights, None if _is_smooth(fit.shapes) else exact_poles(fit.shapes, weights), fit.chi2)
 
 
 def exact_poles(shapes: Array, weights: Array) -> PoleModel:
@@ -170,7 +168,7 @@ def _log_volume(misfit: Misfit, fit: Peaks) -> float:
     return float(shapes + misfit.size**2 * weights)
 
 
-# Which families are tried, and from where.
+# Which shapes are tried, and from where.
 
 # A free matrix weight counts as this many numbers a channel: with as many peaks as numbers, any matrix would fit.
 MATRIX_WEIGHT = 1.7
@@ -181,62 +179,100 @@ SPARE_FREEDOM = 1.5
 HIDDEN_PEAKS = 2
 # Lorentzians whose tails do not show are narrow, so that levels miss the data by less than this factor in χ².
 NEARLY_LEVELS = 100.0
-# The best causal spectrum follows the noise too. The right poles leave at most this much more χ² for each parameter.
-CLOSE_FIT = 2.5
 
 
-def formula_candidates(
-    misfit: Misfit, grid: GridFit, probes: Array, heights: Array, freedom: float, max_peaks: int
-) -> list[Candidates]:
-    """Each family that reaches the noise with fewer parameters than the `freedom` of a channel's smooth fit.
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """The searches for each shape of peak. A formula must reach the noise with fewer parameters than the continuum."""
 
-    `heights` are the smooth spectrum at the `probes`, and `grid` is the fit of the trace.
-    """
-    (rows, channels), (allowed, most, most_skewed) = misfit.target.shape, _limits(misfit, grid, freedom, max_peaks)
-    search = PeakSearch.on(misfit, grid)
-    levels = best_levels(search, most)
-    fits = [made_causal(misfit, LEVELS, levels) if len(levels) and levels.chi2 < allowed else None]
-    if levels.chi2 < NEARLY_LEVELS * allowed or grid.has_tails() or misfit.signed:
-        fits.append(fit_family(search, LORENTZIAN, most, allowed, levels.shapes))
-    if misfit.signed:  # wide peaks of opposite signs cancel to fit anything
-        return [_of_family(misfit, fit, probes.real[::2], max_peaks) for fit in fits if fit is not None]
-    humps = _humps(probes.real, heights)
-    grown = min(_limits(misfit, grid, freedom - SPARE_FREEDOM, max_peaks)[1], len(humps) + HIDDEN_PEAKS)
-    fits.append(fit_family(search, SMOOTH, grown, allowed))
-    if 1 < len(humps) <= most and not (fits[-1] and len(fits[-1].peaks) <= len(humps)):
-        fits.append(fit_family(search, SMOOTH, most, allowed, humps))  # growing misses a comb of narrow ones
-    if grid.has_tails():  # as every pole off the axis has
-        fits += _off_the_axis(search, allowed, most, most_skewed)
-    found = [_of_family(misfit, fit, probes.real[::2], max_peaks) for fit in fits if fit is not None]
-    many = rank_one_lorentzians(misfit, rows * channels + np.sqrt(2 * rows * channels)) if misfit.size > 2 else None
-    return found if many is None or len(many.shapes) > max_peaks else [*found, _of_factors(misfit, many)]
+    misfit: Misfit
+    grid: GridFit
+    """The fit of the trace."""
+    continuum: FreeShape
+    max_peaks: int
 
+    def levels(self) -> Formula | None:
+        return self._best_of(self._levels if len(self._levels) and self._levels.chi2 < self._allowed else None)
 
-def pole_candidates(misfit: Misfit, grid: GridFit, points: Array, freedom: float, max_peaks: int) -> list[Candidates]:
-    """The same for poles off the axis alone. They must all have a width, and leave nothing but noise."""
-    search = PeakSearch.on(misfit, grid)
-    fits = [each for each in _off_the_axis(search, *_limits(misfit, grid, freedom, max_peaks)) if each]
-    fits = [
-        each for each in fits if each.peaks.shapes[:, LIFETIME].all() and each.chi2 < grid.chi2 + CLOSE_FIT * freedom
-    ]
-    # Far from zero, two poles can pass for one Gaussian.
-    fewer = min((fit.peaks.parameters // 3 for fit in fits), default=0)
-    if fewer and fit_family(search, SMOOTH, min(fewer, 2), min(fit.chi2 for fit in fits) + freedom):
-        return []
-    return [_of_family(misfit, fit, points, max_peaks) for fit in fits]
+    def lorentzians(self) -> Formula | None:
+        """They are narrow, and start from the levels; or they have tails, and start from the complex poles too."""
+        search, has_tails, found = replace(self._search, width=LIFETIME), self.grid.has_tails(), []
+        if self._levels.chi2 < NEARLY_LEVELS * self._allowed or has_tails or self.misfit.signed:
+            found.append(fewest_peaks(search, self._most(), self._allowed, self._levels.shapes))
+        if has_tails and not self.misfit.signed:
+            start = self.complex_poles.peaks.shapes if self.complex_poles else None
+            found.append(fewest_peaks(search, self._most(), self._allowed, start))
+        numbers = self.misfit.target.size
+        many = rank_one_lorentzians(self.misfit, numbers + np.sqrt(2 * numbers)) if self.misfit.size > 2 else None
+        return self._best_of(*found, many if many and len(many.shapes) <= self.max_peaks else None)
 
+    @cached_property
+    def complex_poles(self) -> Formula | None:
+        """Every pole off the axis has tails. With either sign, wide peaks would cancel to fit anything."""
+        if self.misfit.signed or not self.grid.has_tails():
+            return None
+        search = replace(self._search, width=LIFETIME, skewed=True)
+        return self._best_of(fewest_peaks(search, self._most(more_per_peak=1), self._allowed))
 
-def _limits(misfit: Misfit, grid: GridFit, freedom: float, max_peaks: int) -> tuple[float, int, int]:
-    """The χ² that a formula must reach, and the most peaks that it may have, with real and with complex residues."""
-    rows, channels = misfit.target.shape
-    per_peak = (1 if channels == 1 else MATRIX_WEIGHT) + 2 / channels
-    most, most_skewed = (int(np.clip((freedom - 1) / each, 1, max_peaks)) for each in (per_peak, per_peak + 1))
-    return min(grid.chi2, 2 * rows) + (rows + freedom) * channels, most, most_skewed
+    def smooth_peaks(self) -> Formula | None:
+        """Gaussians and bands."""
+        if self.misfit.signed:
+            return None
+        search, humps = (
+            replace(self._search, width=VARIANCE),
+            _humps(self.continuum.probes.real, self.continuum.outline),
+        )
+        found = [fewest_peaks(search, min(self._most(spare=SPARE_FREEDOM), len(humps) + HIDDEN_PEAKS), self._allowed)]
+        if 1 < len(humps) <= self._most() and not (found[0] and len(found[0]) <= len(humps)):
+            found.append(fewest_peaks(search, self._most(), self._allowed, humps))  # growing misses a comb of them
+        return self._best_of(*found)
 
+    @cached_property
+    def _search(self) -> PeakSearch:
+        return PeakSearch.on(self.misfit, self.grid)
 
-def _off_the_axis(search: PeakSearch, allowed: float, most: int, most_skewed: int) -> list[FamilyFit | None]:
-    rational = fit_family(search, RATIONAL, most_skewed, allowed)
-    return [rational, fit_family(search, LORENTZIAN, most, allowed, rational.peaks.shapes if rational else None)]
+    @cached_property
+    def _levels(self) -> Peaks:
+        return best_levels(self._search, self._most())
+
+    @property
+    def _allowed(self) -> float:
+        """The χ² that a formula must reach."""
+        rows, channels = self.misfit.target.shape
+        return min(self.grid.chi2, 2 * rows) + (rows + self.continuum.freedom) * channels
+
+    def _most(self, more_per_peak: float = 0, spare: float = 0) -> int:
+        """How many peaks the data can determine."""
+        channels = self.misfit.size**2
+        per_peak = (1 if channels == 1 else MATRIX_WEIGHT) + 2 / channels + more_per_peak
+        return int(np.clip((self.continuum.freedom - spare - 1) / per_peak, 1, self.max_peaks))
+
+    def _best_of(self, *fits: Peaks | Factors | None) -> Formula | None:
+        found = [self._as_formula(each) for each in fits if each is not None]
+        return min(filter(None, found), key=lambda each: each.cost, default=None)
+
+    def _as_formula(self, fit: Peaks | Factors) -> Formula | None:
+        misfit, points = self.misfit, self.continuum.points
+        if (causal := _made_causal(misfit, fit)) is None:
+            return None
+        if isinstance(fit, Factors):
+            volume = log_volume(misfit, fit)
+        else:
+            volume = _log_volume(misfit, fit := replace(fit, shapes=causal.shapes))
+        poles = causal.poles
+        # Poles that the elements of a matrix shared would dip below zero at the edges of its bands.
+        if misfit.size > 1 and causal.shapes[:, BAND].any() and self.max_peaks >= misfit.target.size:
+            poles = _peak_by_peak(causal, causal.shapes, _poles_of_peaks(misfit, causal, points))
+        return Formula(
+            cost=causal.chi2 + volume,
+            poles=poles,
+            smooth=None if poles else partial(_sum_of_peaks, causal.shapes, causal.weights),
+            points=points,
+            n_peaks=len(causal.shapes),
+            misfit=misfit,
+            peaks=fit,
+            max_peaks=self.max_peaks,
+        )
 
 
 def _humps(x: Array, heights: Array) -> Array:
@@ -249,69 +285,50 @@ def _humps(x: Array, heights: Array) -> Array:
     return peaks_from(centres, 0, np.maximum(second[heavy] / mass[heavy] - centres**2, np.diff(x).min() ** 2))
 
 
-def _of_family(misfit: Misfit, fit: FamilyFit, points: Array, max_peaks: int) -> Candidates:
-    def refitted(other: Misfit) -> Peaks:
-        return polish(other, weighted(other, fit.peaks.shapes, fit.peaks.free, fit.peaks.skewed))
-
-    def member(noisy: Misfit, rng: Generator) -> Peaks:
-        peaks = refitted(noisy)
-        may_split = misfit.size == 1 and not peaks.skewed and 0 < len(peaks) < max_peaks
-        return alternative_peaks(noisy, peaks, rng) if may_split else peaks
-
-    def draw(which: Array, rng: Generator) -> Draws:
-        noisy = [_with_fresh_noise(misfit, rng) for _ in which]
-        members = [member(each, rng) for each in noisy]
-        if fit.density is None:
-            return Draws(lambda z: np.stack([peak_values(each.shapes, z) @ each.weights for each in members], axis=2))
-        causal = (len(peaks) and made_causal(own, fit.family, peaks) for own, peaks in zip(noisy, members, strict=True))
-        return Draws(poles=[(each or fit).density or fit.density for each in causal])
-
-    def on_all_digits(exact: Misfit) -> PoleModel:
-        peaks = refitted(exact)
-        sharper = made_causal(exact, fit.family, peaks) if len(peaks) == len(fit.peaks) else None
-        models = [each.density for each in (fit, sharper) if each is not None and each.density is not None]
-        return min(models, key=exact.chi2)
-
-    def smooth(z: Array) -> Array:
-        return (peak_values(fit.peaks.shapes, z) @ fit.weights)[:, :, None]
-
-    cost = np.array([fit.cost + np.dot(fit.family.cost, [1, len(fit.peaks) - 1]) * misfit.size**2])
-    if misfit.size > 1 and fit.peaks.shapes[:, BAND].any() and max_peaks >= misfit.target.size:
-        return Candidates(fit.family.name, cost, draw, None, points, _band_by_band(misfit, fit, points))
-    if fit.density is None:
-        return Candidates(fit.family.name, cost, draw, smooth, points)
-    return Candidates(fit.family.name, cost, draw, poles=fit.density, polish=on_all_digits)
+def _sum_of_peaks(shapes: Array, weights: Array, z: Array) -> Array:
+    return peak_values(shapes, z) @ weights
 
 
-def _band_by_band(misfit: Misfit, fit: FamilyFit, points: Array) -> PoleModel:
-    """Poles for each shape as a scalar, times its positive matrix: shared ones would dip below zero at the edges."""
+def _poles_of_peaks(misfit: Misfit, fit: Causal, points: Array) -> list[PoleModel]:
+    """The scalar poles of each shape, with unit weight."""
+    models = []
+    for shape, size in zip(fit.shapes, np.linalg.norm(fit.weights, axis=1), strict=True):
+        if _is_smooth(shape[None]):
+            own = reduce_to_poles(
+                misfit.traced(), partial(_sum_of_peaks, shape[None], size * np.eye(1)), points
+            ).density
+            models.append(PoleModel.decaying(own.poles, own.residues / size))
+        else:
+            models.append(exact_poles(shape[None], np.eye(1)))
+    return models
+
+
+def _peak_by_peak(fit: Causal, shapes: Array, models: list[PoleModel]) -> PoleModel:
+    """Each peak of a fit takes the poles of the most similar of the known `shapes`, moved and stretched to its own."""
     parts = []
-    for shape, weight in zip(fit.peaks.shapes, fit.weights, strict=True):
-        size = float(np.linalg.norm(weight))
-        scalar = reduce_to_poles(misfit.traced(), partial(_scaled_peak, shape, size), points).density
-        parts.append(PoleModel.decaying(scalar.poles, scalar.residues * from_channels(weight / size)))
+    for shape, weight in zip(fit.shapes[:, None], fit.weights, strict=True):
+        is_alike = np.all((shapes[:, VARIANCE:] > 0) == (shape[:, VARIANCE:] > 0), axis=1)
+        if not (_is_smooth(shape) and is_alike.any()):  # a width that has just left zero is still negligible
+            parts.append(exact_poles(shape, weight[None]))
+            continue
+        known = int(np.argmin(np.where(is_alike, np.abs(shapes[:, CENTRE] - shape[:, CENTRE]), np.inf)))
+        stretch = widths_of(shape) / widths_of(shapes)[known]
+        poles = shape[:, CENTRE] + stretch * (models[known].poles - shapes[known, CENTRE])
+        parts.append(PoleModel.decaying(poles, models[known].residues * from_channels(weight)))
     return PoleModel.sum_of(parts)
 
 
-def _scaled_peak(shape: Array, size: float, z: Array) -> Array:
-    return size * peak_values(shape[None], z)
-
-
-def _of_factors(misfit: Misfit, fit: Factors) -> Candidates:
-    def poles_of(each: Factors) -> PoleModel:
-        return exact_poles(each.shapes, to_channels(each.weights))
-
-    def draw(which: Array, rng: Generator) -> Draws:
-        return Draws(poles=[poles_of(polish_factors(_with_fresh_noise(misfit, rng), fit)) for _ in which])
-
-    def on_all_digits(exact: Misfit) -> PoleModel:
-        return poles_of(polish_factors(exact, fit))
-
-    cost = fit.chi2 + log_volume(misfit, fit)
-    return Candidates(LORENTZIAN.name, np.array([cost]), draw, poles=poles_of(fit), polish=on_all_digits)
-
-
-def _with_fresh_noise(misfit: Misfit, rng: Generator) -> Misfit:
-    noise = rng.normal(size=misfit.data.shape)
-    noise[-1] = 0
-    return replace(misfit, data=misfit.data + noise)
+def sample_formula(formula: Formula, count: int, rng: Generator) -> list[PoleModel]:
+    """Fits to the data with fresh noise. In some of them, a scalar's peak is split in two."""
+    misfit, best = formula.misfit, _made_causal(formula.misfit, formula.peaks)
+    assert best is not None
+    known = [] if best.poles else _poles_of_peaks(misfit, best, formula.points)
+    drawn = []
+    for noise in misfit.fresh_noise(count, rng):
+        noisy = misfit.with_noise(noise)
+        peaks = formula.refitted(noisy)
+        if isinstance(peaks, Peaks) and misfit.size == 1 and not peaks.skewed and len(peaks) < formula.max_peaks:
+            peaks = alternative_peaks(noisy, peaks, rng)
+        own = (len(peaks.shapes) and _made_causal(noisy, peaks)) or best
+        drawn.append(own.poles or _peak_by_peak(own, best.shapes, known))
+    return drawn

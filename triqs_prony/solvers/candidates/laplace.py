@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.random import Generator
 
 from ...core.arrays import Array
 
@@ -20,8 +19,6 @@ COOLING = 6.0
 FAITHFUL = 0.3
 # χ² has narrow, curved valleys. This many extra steps with the same Jacobian fall back into them.
 CORRECTIONS = 2
-# A fit this far behind the best cost will get no weight. Nor will one that already costs twice what another does.
-HOPELESS = 30.0
 
 
 class Model(Protocol):
@@ -45,11 +42,8 @@ class Modes:
     """-2 log evidence."""
 
 
-def most_probable(model: Model, covariance: Array, target: Array, to_beat: float = np.inf) -> Modes:
-    """For covariances (S, P, P) and data (r,) or (S, r) of unit noise.
-
-    A fit is given up once it is hopeless beside the others or beside the cost `to_beat`.
-    """
+def most_probable(model: Model, covariance: Array, target: Array) -> Modes:
+    """For covariances (S, P, P) and data (r,) of unit noise."""
     (count, size), rows = covariance.shape[:2], target.shape[-1]
     live, target = np.arange(count), np.broadcast_to(target, (count, rows))
     latent, dual = np.zeros((count, size)), np.zeros((count, size))  # latent = C dual
@@ -85,27 +79,11 @@ def most_probable(model: Model, covariance: Array, target: Array, to_beat: float
         volume = np.linalg.slogdet(gram)[1]
         cost[live] = _dot(residual[live], residual[live]) + _dot(latent[live], dual[live]) + volume
         goes_on = ((variance > 1) | (promised > FAITHFUL)) & (length[live] > 1 / LAPLACE_STEPS**2)
-        bound = objective - np.maximum(gain, promised) + volume  # lowering the noise can only raise the cost
-        ahead = np.min(np.where(variance[:, None] >= variance, bound, np.inf), axis=1)
-        goes_on &= bound < np.minimum(min(cost.min(), to_beat), 2 * ahead) + HOPELESS
         if not goes_on.all():
             live, covariance = live[goes_on], covariance[goes_on]
         if not len(live):
             break
     return Modes(latent, _dot(residual, residual), cost)
-
-
-def posterior_draws(jacobian: Array, covariance: Array, count: int, rng: Generator) -> Array:
-    """Deviations (count, P) of one model's parameters from their mode, in Laplace's approximation.
-
-    With C = L Lᵀ, the data shrinks each right singular vector of J L by 1 / √(1 + s²), where s is its singular value.
-    """
-    sizes = np.sqrt(covariance.diagonal()) + np.finfo(float).tiny ** 0.25
-    levels, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    root = sizes[:, None] * vectors * np.sqrt(np.maximum(levels, 0))
-    _, singular, seen = np.linalg.svd(jacobian @ root, full_matrices=False)
-    white = rng.normal(size=(count, len(root)))
-    return (white - (white @ seen.T * (1 - 1 / np.hypot(1, singular))) @ seen) @ root.T
 
 
 def _dot(a: Array, b: Array) -> Array:

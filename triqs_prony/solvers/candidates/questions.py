@@ -1,6 +1,5 @@
 """Yes-or-no questions that the evidence of the candidates settles: a static term, an outlier, and unit weight."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +9,10 @@ from ...core.bounds import STATIC_RANGE
 from ...core.data import Data
 from ...core.misfit import Misfit, compress
 from ...core.model import PoleModel
-from ..reduction import total_weight
-from .listing import MAX_SIGNAL_TO_NOISE, list_candidates, plain_continua
+from .continuum import Continuum
+from .families import FAMILIES, Ranking, Survey, rank
+from .plain import MAX_SIGNAL_TO_NOISE, PlainFits
 from .rational import interpolants
-from .rule import Candidates, lowest_cost, weighted_mean
 
 # A boson's static term: weight at ω = 0 exactly, which only the n = 0 point sees.
 #
@@ -21,7 +20,7 @@ from .rule import Candidates, lowest_cost, weighted_mean
 # Occam's factor for one more number. Its rival is the best spectrum that must explain that point too.
 
 # -2 log of the prior odds against a static term: it takes a conserved quantity or a degenerate ground state.
-STATIC_COST = 8.0
+STATIC_COST = 4.0
 # But if n = 1 has less than this share of n = 0, G(τ) is a constant with a ripple, as a density correlator is with its
 # disconnected part. The odds are then reversed, since a Drude peak would have to be narrower than the temperature.
 NEARLY_CONSTANT = 0.01
@@ -31,7 +30,7 @@ WRONG_SIGN_COST = 50.0
 DECISIVE_LEAD = 15.0
 # The lead of a static term that wins, but hardly.
 UNSURE_LEAD = 1.0
-# The plain continua are asked first, at this signal-to-noise ratio, which they usually reach.
+# The plain fits are asked first, at this signal-to-noise ratio, which they usually reach.
 SCREENING_PRECISION = 1e5
 # The interpolants of exact data share most points, and so err by up to this many times the range between them.
 FORETOLD_RANGES = 2.0
@@ -51,19 +50,19 @@ def static_term_lead(data: Data, with_constant: bool, signed: bool = False) -> f
     if (lead := _plain_lead(whole.softened(SCREENING_PRECISION), prior_range) - odds) < -DECISIVE_LEAD:
         return lead
     column, free, price = _freed_at_zero(whole, prior_range)
-    rivals = [each for each in list_candidates(whole) if not has_static_pole(each.poles, data.omega[1])]
-    tied = min(lowest_cost(rivals), float(np.sum(whole.target**2)))
-    candidates = list_candidates(free)
-    untied = min(lowest_cost(candidates), float(np.sum(free.target**2)))
-    if candidates and not signed and np.vdot(column, weighted_mean(candidates).left_over(whole)) < 0:
+    # Smooth peaks are left out: the search for them succeeds by luck on one side and not on the other.
+    families = [each for each in FAMILIES if each.name != "peaks"]
+    rivals = [
+        each
+        for each in rank(Survey(whole), families).entries
+        if not has_static_pole(each.candidate.poles, data.omega[1])
+    ]
+    tied = min([float(np.sum(whole.target**2)), *(each.cost for each in rivals)])
+    freed = rank(Survey(free), families)
+    untied = min(freed.cost, float(np.sum(free.target**2)))
+    if freed.entries and not signed and np.vdot(column, freed.best.left_over(whole)) < 0:
         untied += WRONG_SIGN_COST
-    lead = tied - untied - price - odds
-    if lead <= UNSURE_LEAD or signed or not candidates:
-        return lead
-    # The search can miss a narrow Drude peak. If the narrowest that is no static term does better, the lead is unsure.
-    weight = np.linalg.lstsq(column, weighted_mean(candidates).left_over(whole), rcond=None)[0]
-    rest = whole.without(PoleModel.decaying(np.array([-1j * STATIC_RANGE * data.omega[1]]), weight[None]))
-    return UNSURE_LEAD if lowest_cost(list_candidates(rest.freed(column)[0])) < untied else lead
+    return tied - untied - price - odds
 
 
 def _freed_at_zero(whole: Misfit, prior_range: float) -> tuple[Array, Misfit, float]:
@@ -81,13 +80,21 @@ def _extrapolates_to_zero(data: Data) -> bool:
 
 
 def _plain_lead(whole: Misfit, prior_range: float) -> float:
-    """The same among the plain continua; infinite if they cannot tell, as where they miss the data."""
-    tied = plain_continua(whole)
-    if not tied or exceeds_noise(float(np.sum(weighted_mean(tied).left_over(whole) ** 2)), len(whole.target)):
+    """The same among the plain fits; infinite if they cannot tell, as where they miss the data."""
+    tied = _plain_fits(Survey(whole))
+    if tied is None or exceeds_noise(tied.chi2, len(whole.target)):
         return np.inf
     _, free, price = _freed_at_zero(whole, prior_range)
-    untied = min(lowest_cost(plain_continua(free)), float(np.sum(free.target**2)))
-    return lowest_cost(tied) - untied - price
+    untied = _plain_fits(Survey(free))
+    return tied.cost - min(untied.cost if untied else np.inf, float(np.sum(free.target**2))) - price
+
+
+def _plain_fits(survey: Survey) -> PlainFits | None:
+    """Those of a scalar with a positive spectrum."""
+    if survey.misfit.signed or survey.grid is None:
+        return None
+    assert isinstance(survey.continuum, Continuum)
+    return survey.continuum.elements.plain[0]
 
 
 def has_static_pole(model: PoleModel | None, first_frequency: float) -> bool:
@@ -108,34 +115,31 @@ def static_term(data: Data, model: PoleModel) -> Array:
 
 # The points that are tried. The very first cannot be told from structure at low energy; later ones show as scatter.
 SUSPECTS = range(1, 5)
-# -2 log of the prior odds against an outlier at one point. A point is tried if it gains half of this to first order.
+# -2 log of the prior odds against an outlier at one point. A point is tried if it gains this much to first order.
 OUTLIER_COST = 13.0
 # The prior size of its error, relative to the largest value.
 OUTLIER_SIZE = 0.01
 # That must be this many times the noise, which at the first points is known only within a factor of a few.
 LEAST_CONTRAST = 50.0
-# All candidates are listed again only if the plain continua leave less than this cost against the outlier.
-SCREENING_MARGIN = 5.0
 
 
-def find_outlier(misfit: Misfit, candidates: Sequence[Candidates], largest: float, max_poles: int | None) -> int | None:
+def find_outlier(ranking: Ranking, largest: float) -> int | None:
     """The index into `misfit.z` of the outlier of a scalar, if it has one. `largest` is the data's largest value."""
-    gain = next((each.gain for each in candidates if each.gain), None)
-    if gain is None or len(misfit.target) < 2 * len(SUSPECTS) or len(misfit.z) < SUSPECTS.stop:
+    misfit, plain = ranking.survey.misfit, _plain_fits(ranking.survey)
+    if plain is None or len(misfit.target) < 2 * len(SUSPECTS) or len(misfit.z) < SUSPECTS.stop:
         return None
     units = OUTLIER_SIZE * largest / (misfit.z if misfit.boson else np.ones(len(misfit.z)))
-    columns = {n: (misfit.rows[:-1, [n]] * units[n] * [1, 1j]).real for n in SUSPECTS}
-
-    def cost_without(n: int) -> float:
-        rest, lengths = misfit.freed(columns[n])
-        price = float(np.log1p(lengths**2).sum()) + OUTLIER_COST
-        if lowest_cost(plain_continua(rest)) + price > lowest_cost(candidates[:1]) + SCREENING_MARGIN:
-            return np.inf
-        return lowest_cost(list_candidates(rest, max_poles)) + price
-
-    precise = [n for n in SUSPECTS if np.linalg.norm(columns[n]) > LEAST_CONTRAST]
-    costs: dict[int | None, float] = {n: cost_without(n) for n in precise if gain(columns[n]) > OUTLIER_COST / 2}
-    costs[None] = lowest_cost(candidates)
+    # A process that stalled with the point and not without it would prove nothing.
+    is_fair = plain.costs < 2 * plain.costs.min()
+    costs: dict[int | None, float] = {None: min(plain.cost, ranking.cost)}
+    for n in SUSPECTS:
+        columns = (misfit.rows[:-1, [n]] * units[n] * [1, 1j]).real
+        if np.linalg.norm(columns) < LEAST_CONTRAST or plain.gain(columns) < OUTLIER_COST:
+            continue
+        rest, lengths = misfit.freed(columns)
+        if without := _plain_fits(Survey(rest)):
+            gained = plain.costs[is_fair].min() + plain.unreached - without.costs[is_fair].min() - without.unreached
+            costs[n] = plain.cost - gained + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
     return min(costs, key=costs.__getitem__)
 
 
@@ -148,18 +152,12 @@ def find_outlier(misfit: Misfit, candidates: Sequence[Candidates], largest: floa
 EXCESS_WEIGHT = (0.005, 0.6)
 
 
-def of_unit_weight(
-    misfit: Misfit, free: Sequence[Candidates], max_poles: int | None
-) -> tuple[Misfit, tuple[Candidates, ...]] | None:
-    """The misfit and the candidates for unit weight, if they have more evidence than the `free` ones."""
-    mean = weighted_mean(free)
-    weight = 0 if mean.leader.poles is None else mean.leader.poles.total_weight()
-    weight = weight + (0 if mean.leader.smooth is None else from_channels(total_weight(misfit, mean.smooth)))
-    excess, error = np.linalg.eigvalsh(np.asarray(weight)) - 1, EXCESS_WEIGHT[0] / 5
+def of_unit_weight(free: Ranking) -> Ranking | None:
+    """The candidates for unit weight, if they have more evidence than the `free` ones."""
+    misfit = free.survey.misfit
+    excess, error = np.linalg.eigvalsh(free.best.total_weight(misfit)) - 1, EXCESS_WEIGHT[0] / 5
     if misfit.boson or excess[0] < -EXCESS_WEIGHT[0] or not EXCESS_WEIGHT[0] < excess[-1] < EXCESS_WEIGHT[1]:
         return None
-    normalized = misfit.with_unit_weight(error)
-    candidates = list_candidates(normalized, max_poles)
+    normalized = rank(replace(free.survey, exact=misfit.with_unit_weight(error), data=None))
     # The added measurement is a prior: it costs no Occam's factor for narrowing a range of one down to its error.
-    cost = lowest_cost(candidates) + 2 * misfit.size**2 * np.log(error)
-    return (normalized, candidates) if cost < lowest_cost(free) else None
+    return normalized if normalized.cost + 2 * misfit.size**2 * np.log(error) < free.cost else None

@@ -8,19 +8,24 @@ The candidate is the positive sum of narrow Gaussians and sharp poles that follo
 """
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array, from_channels, nearest_positive, split_channels, to_channels
-from ...core.causal import fit_compact_grid
+from ...core.causal import GridFit
+from ...core.data import Data
 from ...core.least_squares import Ridge, nonnegative_least_squares
 from ...core.misfit import Misfit
 from ...core.model import PoleModel
 from ..peaks.fit import peak_values, peaks_from
-from .continuum import GAUSSIAN_WIDTH, Basis
-from .rule import Candidates, Draws, Interpolant
+from .basis import Basis
+from .candidate import Candidate, FreeShape
+from .plain import MAX_SIGNAL_TO_NOISE
 
+# The right formula misses exact data by less than this share. One that only comes close stops at that ratio.
+EXACT_FORMULA = 0.2 / MAX_SIGNAL_TO_NOISE
 # Double precision holds about 20 poles. Further ones cancel against zeros, and do no harm.
 MAX_TERMS = 28
 RATIONAL_POINTS = 200
@@ -30,6 +35,8 @@ RUNS = 5
 # The line's height and the Gaussians' spacing, relative to the distance from a point this many spreads above zero.
 LINE_HEIGHT = 0.03
 CORE = 0.3
+# In spacings. A constant density then has a ripple of 1e-5.
+GAUSSIAN_WIDTH = 0.8
 # A miss of this share along the line counts as one unit of χ². The data counts with this signal-to-noise ratio.
 LINE_ERROR = 1e-4
 RATIONAL_PRECISION = 1e6
@@ -47,25 +54,30 @@ POSITIVITY_ROUNDS = 500
 STIFFNESS = 1e4
 
 
-def rational_candidate(
-    misfit: Misfit, values: Array, precision: float, others: Interpolant | None
-) -> Candidates | None:
-    """For `values` (N, n, n) on ``misfit.omega``. None if they do not determine a causal interpolant.
+def is_exact_formula(misfit: Misfit, best: Candidate | None) -> bool:
+    """Whether this is the formula of exact data, and does not only come close."""
+    if best is None or not best.n_peaks:
+        return False
+    return bool(np.linalg.norm(best.left_over(misfit)) < EXACT_FORMULA * np.linalg.norm(misfit.target))
 
-    Values that were transformed from another basis have a relative `precision`, which is known only roughly.
-    Without the `others` to compare with, it must be sure of itself. It has no posterior of its own.
+
+def fit_interpolant(misfit: Misfit, grid: GridFit, data: Data, others: Candidate | None = None) -> FreeShape | None:
+    """None unless the data is exact and determines a causal interpolant.
+
+    Without the best of the `others` to compare with, it must be sure of itself.
     """
-    grid = fit_compact_grid(misfit.traced())
-    if grid is None or misfit.size > MAX_RATIONAL_SIZE:
+    if not data.noise.is_exact or misfit.size > MAX_RATIONAL_SIZE:
         return None
+    misfit, basis = misfit.softened(RATIONAL_PRECISION), Basis.around(grid, misfit)
+    # Values that were transformed from another basis have a precision of their own, which is known only roughly.
+    precision = data.noise.random.max() / np.abs(data.values).max() if data.is_summary else 0.0
     tolerances = np.unique(np.maximum(precision * np.array([0.1, 0.3, 1]), FINEST_TOLERANCE))
-    found = (_made_causal(misfit, values, each, Basis.around(grid, misfit), others) for each in tolerances)
-    return next(filter(None, found), None)
+    return next(filter(None, (_made_causal(misfit, data.values, each, basis, others) for each in tolerances)), None)
 
 
 def _made_causal(
-    misfit: Misfit, values: Array, tolerance: float, basis: Basis, others: Interpolant | None
-) -> Candidates | None:
+    misfit: Misfit, values: Array, tolerance: float, basis: Basis, others: Candidate | None
+) -> FreeShape | None:
     core, diagonal = CORE * basis.spread, slice(None, None, misfit.size + 1)
     low, high = np.arcsinh(basis.points[[0, -1]] / core)
     x = core * np.sinh(np.arange(low, high, LINE_HEIGHT))
@@ -113,12 +125,18 @@ def _made_causal(
     stays = is_pole & ~is_faint
     gaussians = peaks_from(places.real, 0, (GAUSSIAN_WIDTH * spacings * np.where(is_faint, 1 / 4, 1)) ** 2)
     broad, sharp = weights[~stays[used]], weights[stays[used]]
-
-    def continuum(z: Array) -> Array:
-        return (peak_values(gaussians[used & ~stays], z) @ broad)[:, :, None]
-
     known = PoleModel.decaying(places[used & stays], from_channels(sharp)) if len(sharp) else None
-    return Candidates("continuum", np.zeros(1), lambda *_: Draws(), continuum if len(broad) else None, centres, known)
+    smooth = partial(_sum_of_gaussians, gaussians[used & ~stays], broad) if len(broad) else None
+    found, probes = (
+        Candidate(cost=0, poles=known, smooth=smooth, points=centres, precision=RATIONAL_PRECISION),
+        basis.probes(),
+    )
+    # Data fixes about half of the rows that it was compressed to.
+    return FreeShape(**vars(found), probes=probes, outline=found.heights(probes), freedom=len(misfit.target) / 2)
+
+
+def _sum_of_gaussians(shapes: Array, weights: Array, z: Array) -> Array:
+    return peak_values(shapes, z) @ weights
 
 
 def _shared_out(design: Array, target: Array, traces: Array, size: int) -> Array:

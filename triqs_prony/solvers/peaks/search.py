@@ -36,6 +36,8 @@ START_WIDTH = 0.1
 POLISH_GAIN = 1e3
 # A peak with less than this share of the signal is negligible, however exact the data.
 NEGLIGIBLE_SIGNAL = 1e-6
+# Exact data from τ reaches the frequencies with about this relative error, and a level would split to follow it.
+TRANSFORM_ROUND_OFF = 1e-9
 
 
 def segment_points(misfit: Misfit) -> Array:
@@ -124,8 +126,10 @@ class PeakSearch:
 
     @property
     def least_chi2(self) -> float:
-        """A χ² that no positive fit goes below, where the grid is fine enough to tell."""
-        return self.grid.chi2 - 2 if self.misfit.size == 1 and self.grid.chi2 < len(self.misfit.target) else 0.0
+        """A χ² that no positive fit goes below, where the grid is fine enough to tell, or else that of round-off."""
+        if self.misfit.size == 1 and self.grid.chi2 < len(self.misfit.target):
+            return self.grid.chi2 - 2
+        return TRANSFORM_ROUND_OFF**2 * float(np.sum(self.misfit.target**2))
 
     def expected_chi2(self, fit: Peaks) -> float:
         """What noise alone leaves, at most, in five fits of six."""
