@@ -61,6 +61,7 @@ def by_definition(h, sigma, eta=0.3, mu=0.2):
     return 1j * (green - green.conj().swapaxes(-1, -2)) / (2 * np.pi)
 
 
+@pytest.mark.filterwarnings("ignore:the k mesh is too coarse")
 @settings(derandomize=True, deadline=None, max_examples=8)
 @given(st.integers(2, 7), st.integers(0, 2**16))
 def test_shells_among_uncorrelated_orbitals_follow_dysons_equation(size, seed):

@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+from materials import write_metal
 from scipy.linalg import inv, sqrtm
 from scipy.special import eval_legendre, spherical_jn
 
@@ -127,3 +128,4 @@ def write_example_files(folder):
     """What the examples in the workflows' docstrings read."""
     write_solid_dmft(folder / "svo.h5")
     GreenModel().write(folder)
+    write_metal(folder / "metal.h5")

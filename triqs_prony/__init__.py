@@ -30,13 +30,16 @@ if TYPE_CHECKING:
     from .io.gf_reader import read_gf
     from .io.gf_writer import write_gf
     from .io.text.writer import write_text
+    from .lattice.quasiparticles import Quasiparticle
+    from .lattice.spectra import LatticeSpectra
+    from .lattice.transport import Transport
     from .results.fitted import Uncertainty
-    from .results.lattice import LatticeSpectra
     from .results.loading import load_result
     from .results.many import BlockResult, LatticeResult
     from .results.peaks import Peak
     from .results.result import Result
     from .solvers.interface import available_solvers, register_solver
+    from .workflows.material import lattice_from_archive
     from .workflows.text import solve_text
 
 __all__ = [
@@ -59,12 +62,15 @@ __all__ = [
     "MeshProduct",
     "MeshReFreq",
     "Peak",
+    "Quasiparticle",
     "Result",
     "SolverError",
     "TightBinding",
+    "Transport",
     "Uncertainty",
     "__version__",
     "available_solvers",
+    "lattice_from_archive",
     "load_result",
     "read_gf",
     "register_solver",
@@ -82,7 +88,10 @@ _HOMES = {
     "inputs.containers": ["Gf", "BlockGf", "Block2Gf"],
     "inputs.meshes": [name for name in __all__ if name.startswith("Mesh")],
     "inputs.tight_binding": ["TightBinding"],
-    "results.lattice": ["LatticeSpectra"],
+    "lattice.spectra": ["LatticeSpectra"],
+    "workflows.material": ["lattice_from_archive"],
+    "lattice.quasiparticles": ["Quasiparticle"],
+    "lattice.transport": ["Transport"],
     "io.gf_reader": ["read_gf"],
     "io.gf_writer": ["write_gf"],
     "io.text": ["write_text"],

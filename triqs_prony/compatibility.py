@@ -21,16 +21,22 @@ OLD_MODULES = {
     "numerics.samples", "numerics.core", "numerics.core.model", "numerics.core.moments", "numerics.core.samples",
     "numerics.sampling", "numerics.sampling.bins", "records", "records.bands", "records.failure", "records.fit",
     "records.grid", "records.places", "records.settings", "results.blocks", "results.by_item", "results.single",
+    "results.shells", "results.lattice",
 }  # fmt: skip
 # Their classes have these names now, and are in one of these modules. A `Stored` is read as the saved format is.
 RENAMED = {
     "Fit": "Stored",
+    "Channel": "Stored",
+    "Shell": "Stored",
     "Samples": "Stored",
     "Whitened": "Stored",
     "Diagnostics": "DiagnosticsByItem",
     "Layout": "ItemLayout",
 }
-HOMES = ("inputs.meshes", "inputs.containers", "inputs.bins", "core.data", "io.saved", "results.fitted", "results.many")
+HOMES = (
+    "inputs.meshes", "inputs.containers", "inputs.bins", "core.data", "io.saved", "results.fitted", "results.many",
+    "lattice.spectra",
+)  # fmt: skip
 
 
 def moved_class(name: str) -> type:
@@ -39,6 +45,11 @@ def moved_class(name: str) -> type:
         if found := vars(import_module(PREFIX + home)).get(RENAMED.get(name, name)):
             return found
     raise AttributeError(f"triqs_prony has no class {name!r}")
+
+
+def moved_from_results(name: str) -> Any:
+    """The first release kept its classes in `results`, and the manual names `LatticeBand` by an old module there."""
+    return import_module(f"{PREFIX}results.{name}") if f"results.{name}" in OLD_MODULES else moved_class(name)
 
 
 class StoredResult:

@@ -92,11 +92,17 @@ def moved_band(band: Uncertainty, omega: Array, eta: float) -> Uncertainty:
     return replace(band, omega=omega, eta=eta, lower=lower, upper=upper)
 
 
-def with_bands(fits: Sequence[Fitted]) -> list[Fitted]:
+def with_bands(
+    fits: Sequence[Fitted], workers: int = 1, comm: Communicator | None = None, seed: int = 0
+) -> list[Fitted]:
     """Copies of these functions, each with a band if it had none."""
     copies = [copy(one) for one in fits]
     missing = [((), one) for one in copies if one.band is None]
-    bands = estimate_bands(missing, np.zeros(1), 1.0, DEFAULT_LEVEL, DEFAULT_MEMBERS, 0, 1, None) if missing else []
+    bands = (
+        estimate_bands(missing, np.zeros(1), 1.0, DEFAULT_LEVEL, DEFAULT_MEMBERS, seed, workers, comm)
+        if missing
+        else []
+    )
     for (_, one), band in zip(missing, bands, strict=True):
         one.band = band
     return copies

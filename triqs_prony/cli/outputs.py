@@ -1,9 +1,9 @@
-"""What `run` and `show` write: an archive, plain columns and a picture, for one result or several."""
+"""What the commands write: an archive, plain columns and a picture, for one result or several."""
 
 import argparse
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,33 +83,39 @@ def planned_keys(args: argparse.Namespace, usual: Mapping[str, Keys]) -> dict[st
 
 def check_outputs(args: argparse.Namespace, sources: Iterable[str], plan: Mapping[str, Keys]) -> None:
     """Refuse now what could not be written later. `sources` are the files that are read."""
+    files = [path for name in plan for path in text_files(args, name if len(plan) > 1 else None)]
+    files += filter(None, [args.table, args.table_plot])
+    check_files(args, sources, files)
+    if args.table_plot:
+        _format_of(args.table_plot)
+    if archive := archive_of(args):
+        _check_archive(args, archive, [key for keys in plan.values() for key in (keys.gf, keys.result)])
+    elif args.output_key is not None:
+        raise InputError("--output-key names a key in an archive; give one with -o OUT.h5, or leave it out")
+
+
+def check_files(args: argparse.Namespace, sources: Iterable[str], files: Sequence[str]) -> None:
+    """The checks of -o and --plot, and of the other `files` that a command will write."""
     from ..io.atomic import check_free
 
     if args.output == "":  # as from a shell variable that is not set
         raise InputError("-o is empty; give the name of a file")
-    archive = _archive(args)
-    texts = [path for name in plan for path in _texts(args, name, plan)]
+    archive = archive_of(args)
     taken = {os.path.realpath(path) for path in (*sources, archive) if path}
-    for path in filter(None, [*texts, args.plot, args.table, args.table_plot]):
+    for path in filter(None, [*files, args.plot]):
         if os.path.realpath(path) in taken:
             raise InputError(f"{path} is named twice; give the input and each output a file of its own")
         taken.add(os.path.realpath(path))
-    for path in filter(None, [*texts, args.table, args.table_plot]):
+    for path in files:
         check_free(path, args.force)
-    if args.table_plot:
-        _format_of(args.table_plot)
-    if archive:
-        _check_archive(args, archive, [key for keys in plan.values() for key in (keys.gf, keys.result)])
-    elif args.output_key is not None:
-        raise InputError("--output-key names a key in an archive; give one with -o OUT.h5, or leave it out")
+    if archive and Path(archive).suffix.lower() in MISLEADING_SUFFIXES:
+        raise InputError(f"-o cannot write {archive}; end it in .h5 or .dat, and use --plot for a picture")
     check_picture(args)
 
 
 def _check_archive(args: argparse.Namespace, archive: str, keys: list[str]) -> None:
     from ..io.archive import check_writable, open_archive
 
-    if Path(archive).suffix.lower() in MISLEADING_SUFFIXES:
-        raise InputError(f"-o cannot write {archive}; end it in .h5 or .dat, and use --plot for a picture")
     for outer, inner in permutations(keys, 2):
         if f"{inner}/".startswith(f"{outer}/"):
             raise InputError(
@@ -139,16 +145,16 @@ def _is_output(node: Any) -> bool:
     return is_result(node) or (isinstance(node, h5py.Group) and all(map(_is_output, node.values())))
 
 
-def _archive(args: argparse.Namespace) -> str | None:
+def archive_of(args: argparse.Namespace) -> str | None:
     from ..io.text.writer import has_text_suffix
 
     return args.output if args.output and not has_text_suffix(args.output) else None
 
 
-def _texts(args: argparse.Namespace, name: str, plan: Mapping[str, Keys]) -> list[str]:
-    """Of several results, each gets files of its own, with its name before their suffix."""
-    ending = "_" + re.sub(r"[^\w.+-]", "_", name) if len(plan) > 1 else ""
-    paths = filter(None, [None if _archive(args) else args.output, args.text])
+def text_files(args: argparse.Namespace, name: str | None) -> list[str]:
+    """Those of -o and --text. Of several tables, each gets files of its own, with its name before their suffix."""
+    ending = "" if name is None else "_" + re.sub(r"[^\w.+-]", "_", name)
+    paths = filter(None, [None if archive_of(args) else args.output, args.text])
     return [ending.join(os.path.splitext(path)) for path in paths]
 
 
@@ -170,13 +176,13 @@ def write_outputs(
         with naming(name, len(plan) > 1):
             g_w[name] = result.to_gf(grid.mesh, grid.eta)
     print(*dict.fromkeys(grid_line(grid.mesh, grid.eta) for grid in grids), sep="\n")
-    if archive := _archive(args):
+    if archive := archive_of(args):
         trees = {plan[name].gf: gf_tree(g_w[name]) for name in results}
         store_at_end(archive, trees | {plan[name].result: one.to_tree() for name, one in results.items()}, args.force)
         on_written()
         print(*(f"wrote {plan[name].gf} and {plan[name].result} to {archive}" for name in results), sep="\n")
     for name, result in results.items():
-        for path in _texts(args, name, plan):
+        for path in text_files(args, name if len(plan) > 1 else None):
             write_columns(path, g_w[name], result.band_edges(), args.force)
             on_written()
             print(f"wrote {path}")

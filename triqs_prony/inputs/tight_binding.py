@@ -5,6 +5,7 @@ H(k) = Σ_R t(R) exp(2πi k·R),   with R in lattice vectors and k in reciprocal
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,8 +15,9 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, dagger, hermitian_part
 from ..errors import InputError
-from ..validation import MAX_K_POINTS, MAX_ORBITALS, check_input_size, checked_count, checked_numbers
+from ..validation import MAX_K_POINTS, check_input_size, checked_count, checked_numbers
 from .meshes import MeshBrZone
+from .wannier90 import read_model
 
 # Corners in reciprocal lattice vectors, each with or without a name, or the names of a cubic zone's points.
 KPath: TypeAlias = str | Sequence[str | Sequence[float] | Array | tuple[str, Sequence[float] | Array]] | Array
@@ -37,8 +39,8 @@ MESH_POINTS = (1, 2000, 200, 32)
 class KPoints:
     """A Hamiltonian at some k-points, and how those are arranged."""
 
-    hamiltonian: Array
-    """Shape (n_k, n, n)."""
+    source: Any = None
+    """A `TightBinding`, or matrices (n_k, n, n) that an array of indices selects from."""
     k: Array | None = None
     """In reciprocal lattice vectors, shape (n_k, 3)."""
     zone: MeshBrZone | None = None
@@ -47,9 +49,38 @@ class KPoints:
     """For a path, how far along it each one lies."""
     ticks: tuple[tuple[float, str], ...] = ()
     places: Array | None = None
-    """For a plane, the Cartesian coordinates within it, shape (n₁, n₂, 2),
+    """For a plane, the Cartesian coordinates within it, shape (n₁, n₂, 2): in 1/Å if the lattice has a cell, and else
     in units of π over the first lattice constant.
     """
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"source": state.get("hamiltonian")} | state)  # earlier releases held only the matrices
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of k-points and of orbitals."""
+        if isinstance(self.source, TightBinding):
+            assert self.k is not None
+            return len(self.k), self.source.n_orbitals
+        return self.source.shape[0], self.source.shape[1]
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether they are a path or a plane, and so do not fill the zone."""
+        return self.distances is not None or self.places is not None
+
+    def at(self, indices: Array) -> Array:
+        """H at some of the points."""
+        if isinstance(self.source, TightBinding):
+            assert self.k is not None
+            return self.source(self.k[indices])
+        return self.source[indices]
+
+    @cached_property
+    def hamiltonian(self) -> Array:
+        """H at all of them, shape (n_k, n, n)."""
+        check_input_size(self.shape[0] * self.shape[1] ** 2)
+        return self.at(np.arange(self.shape[0]))
 
 
 class TightBinding:
@@ -57,14 +88,18 @@ class TightBinding:
 
     :param hoppings: for each lattice vector R, a tuple of up to three integers, the matrix t(R) or a number.
         With each R it must hold -R, whose matrix is the adjoint.
-    :param units: the lattice vectors as rows. They only set the lengths and angles in pictures,
-        and are cubic by default.
+    :param units: the lattice vectors as rows; cubic by default. Three of them are taken to be a cell in Å, which gives
+        transport and Fermi surfaces their physical units.
 
     >>> from triqs_prony import TightBinding
     >>> square = TightBinding({(1, 0): -1, (-1, 0): -1, (0, 1): -1, (0, -1): -1})
     >>> print(square([[0, 0], [0.5, 0.5]]).real.ravel())
     [-4.  4.]
     """
+
+    has_cell: bool = False
+    corners: tuple[tuple[str, Array], ...] = ()
+    """Those of the lattice's own path."""
 
     def __init__(self, hoppings: Mapping[Any, ArrayLike], units: ArrayLike | None = None) -> None:
         if not isinstance(hoppings, Mapping) or not hoppings:
@@ -77,26 +112,23 @@ class TightBinding:
             raise InputError("the hoppings are not square matrices of one size; give each as n × n")
         self.vectors: Array = np.array([_padded(each) for each in vectors], int)
         self.matrices: Array = np.array(matrices, complex)
-        self.units: Array = np.eye(3)
-        if units is not None:
-            given = np.atleast_2d(checked_numbers("units", units)).real
-            if given.ndim != 2 or max(given.shape) > 3 or np.linalg.matrix_rank(given) < given.shape[1]:
-                raise InputError(f"units has shape {given.shape} or spans no cell; give the lattice vectors as rows")
-            self.units[: given.shape[1], : given.shape[1]] = given[: given.shape[1]]
+        self.units: Array = np.eye(3) if units is None else _cell_of(units)
+        self.has_cell = units is not None and np.shape(units) == (3, 3)
         self._check_hermitian()
 
     @classmethod
     def from_wannier90(cls, path: str | Path, units: ArrayLike | None = None) -> "TightBinding":
-        """From a ``seedname_hr.dat``. That file does not hold the `units`."""
+        """From a ``seedname_hr.dat``, with the shifts of any ``seedname_wsvec.dat`` beside it.
+
+        The `units` and the usual path are read from ``seedname.win`` or ``seedname.wout``, if one is there.
+        """
+        model = read_model(path)
         try:
-            with open(path, encoding="utf-8-sig", errors="replace") as file:
-                file.readline()
-                numbers = np.array(file.read().split(), float)
-            return cls(_wannier_hoppings(numbers), units)
-        except OSError as problem:
-            raise InputError(f"{path} cannot be read ({problem.strerror}); check the file name") from None
-        except ValueError as problem:
-            raise InputError(f"{path} is no intact _hr.dat of Wannier90: {problem}") from None
+            lattice = cls(model.hoppings, model.cell if units is None else units)
+        except InputError as problem:
+            raise InputError(f"{path}: {problem}") from None
+        lattice.corners = tuple(model.path)
+        return lattice
 
     @classmethod
     def from_triqs(cls, lattice: Any) -> "TightBinding":
@@ -104,9 +136,8 @@ class TightBinding:
         if not hasattr(lattice, "hoppings"):
             raise InputError(f"got a {type(lattice).__name__}; give a TBLattice of TRIQS")
         size = getattr(lattice, "ndim", len(lattice.units))
-        return cls(
-            {tuple(key): value for key, value in lattice.hoppings.items()}, np.array(lattice.units)[:size, :size]
-        )
+        hoppings = {tuple(key): value for key, value in lattice.hoppings.items()}
+        return cls(hoppings, np.array(lattice.units)[:size])._without_nominal_cell()
 
     @classmethod
     def interpolating(cls, hamiltonian: Array, zone: MeshBrZone) -> "TightBinding":
@@ -116,7 +147,12 @@ class TightBinding:
         for vector in product(*(range(-(count // 2), count // 2 + 1) for count in zone.dims)):
             on_edge = sum(2 * abs(each) == count for each, count in zip(vector, zone.dims, strict=True))
             hoppings[vector] = in_space[vector] / 2**on_edge
-        return cls(hoppings, zone.units)
+        return cls(hoppings, zone.units)._without_nominal_cell()
+
+    def _without_nominal_cell(self) -> "TightBinding":
+        """TRIQS's lattices and meshes always have units. A first lattice constant of 1 is no length in Å."""
+        self.has_cell &= not np.isclose(np.linalg.norm(self.units[0]), 1)
+        return self
 
     @property
     def n_orbitals(self) -> int:
@@ -134,10 +170,36 @@ class TightBinding:
         points = np.atleast_1d(checked_numbers("k", k)).real
         if points.shape[-1] > 3:
             raise InputError(f"k has shape {points.shape}; give up to three coordinates along the last axis")
-        flat = points.reshape(-1, points.shape[-1])
-        parts = np.array_split(flat, 1 + len(flat) * len(self.vectors) // 10**6)
-        values = np.concatenate([np.tensordot(self._phases(part), self.matrices, 1) for part in parts])
-        return hermitian_part(values).reshape(*points.shape[:-1], *self.matrices.shape[1:])
+        flat = np.pad(points.reshape(-1, points.shape[-1]), ((0, 0), (0, 3 - points.shape[-1])))
+        return hermitian_part(self._transformed(flat, self.matrices)).reshape(
+            *points.shape[:-1], *self.matrices.shape[1:]
+        )
+
+    def velocities(self, k: Array) -> Array:
+        """∂H/∂k along the Cartesian axes at k-points (K, 3), with the shape (K, 3, n, n)."""
+        return self._transformed(k, 1j * (self.vectors @ self.units)[:, :, None, None] * self.matrices[:, None])
+
+    @property
+    def live_axes(self) -> Array:
+        """Whether there are hoppings along each axis."""
+        return np.count_nonzero(self.vectors, axis=0) > 0
+
+    def _transformed(self, k: Array, terms: Array) -> Array:
+        """Σ_R exp(2πi k·R) terms(R). The points of a mesh lie on lines, which share the sum over two of the axes."""
+        along = int(np.flatnonzero(self.live_axes).max(initial=2))
+        across = np.delete(np.arange(3), along)
+        pairs, pair_of = np.unique(self.vectors[:, across], axis=0, return_inverse=True)
+        steps, step_of = np.unique(self.vectors[:, along], return_inverse=True)
+        box = np.zeros((len(pairs), len(steps), terms[0].size), complex)
+        box[pair_of.ravel(), step_of] = terms.reshape(len(terms), -1)
+
+        lines, line_of = np.unique(k[:, across], axis=0, return_inverse=True)
+        order = np.argsort(line_of.ravel(), kind="stable")
+        values = np.empty((len(k), box.shape[2]), complex)
+        for line, chosen in zip(lines, np.split(order, np.cumsum(np.bincount(line_of.ravel()))), strict=False):
+            on_line = (np.exp(2j * np.pi * pairs @ line) @ box.reshape(len(box), -1)).reshape(box.shape[1:])
+            values[chosen] = np.exp(2j * np.pi * np.outer(k[chosen, along], steps)) @ on_line
+        return values.reshape(len(k), *terms.shape[1:])
 
     def on_mesh(self, n_k: int | Sequence[int] | None = None) -> KPoints:
         """H on a mesh with `n_k` points along each axis that has hoppings, as the attribute ``hamiltonian``.
@@ -147,16 +209,17 @@ class TightBinding:
         >>> print(chain.on_mesh(3).hamiltonian.real.ravel().round(3))
         [-1.   0.5  0.5]
         """
-        is_live: Any = self.vectors.any(axis=0)
+        is_live: Any = self.live_axes
         counts: Any = MESH_POINTS[is_live.sum()] if n_k is None else n_k
+        if np.ndim(counts) and is_live[len(counts) :].any():
+            raise InputError(
+                f"n_k is {n_k!r}, but the lattice has hoppings along axis {np.flatnonzero(is_live)[-1] + 1} too; "
+                "give one number, or one for each axis"
+            )
         counts = [counts if live else 1 for live in is_live] if np.ndim(counts) == 0 else [*counts, 1, 1][:3]
         dims = tuple(checked_count("n_k", count) for count in counts)
         self._check_size(dims)
-        folded = np.zeros((*dims, *self.matrices.shape[1:]), complex)
-        np.add.at(folded, tuple((self.vectors % dims).T), self.matrices)
-        values = np.fft.ifftn(folded, axes=(0, 1, 2), norm="forward").reshape(-1, *self.matrices.shape[1:])
-        k = np.indices(dims).reshape(3, -1).T / dims
-        return KPoints(hermitian_part(values), k, MeshBrZone(self.units.tolist(), dims))
+        return KPoints(self, np.indices(dims).reshape(3, -1).T / dims, MeshBrZone(self.units.tolist(), dims))
 
     def on_path(self, path: KPath | None = None, n_k: int = 400) -> KPoints:
         """H at about `n_k` points on straight lines between corners.
@@ -168,8 +231,7 @@ class TightBinding:
         >>> print(chain.on_path(["G", ("A", (1 / 3,))], 2).hamiltonian.real.ravel().round(3))
         [-1.  -0.5  0.5]
         """
-        usual = ("Γ Γ", "Γ X", "Γ X M Γ", "Γ X M Γ R")[self.vectors.any(axis=0).sum()]
-        names, corners = checked_corners(usual if path is None else path, self.units)
+        names, corners = checked_corners(self._usual_path if path is None else path, self.units, dict(self.corners))
         lengths = np.linalg.norm(np.diff(corners, axis=0) @ self._reciprocal, axis=1)
         if not lengths.all():
             raise InputError("the path repeats a corner, or the lattice has no hoppings; give corners that differ")
@@ -178,7 +240,7 @@ class TightBinding:
         distances = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), ends)
         k = np.column_stack([np.interp(distances, ends, each) for each in corners.T])
         labels = (name or f"({', '.join(f'{x:.3g}' for x in at)})" for name, at in zip(names, corners, strict=True))
-        return KPoints(self(k), k, MeshBrZone(((1.0,),), (len(k),)), distances, tuple(zip(ends, labels, strict=True)))
+        return KPoints(self, k, MeshBrZone(((1.0,),), (len(k),)), distances, tuple(zip(ends, labels, strict=True)))
 
     def on_plane(
         self, n_k: int = 200, centre: ArrayLike = (0, 0, 0), axes: ArrayLike = ((1, 0, 0), (0, 1, 0))
@@ -198,26 +260,30 @@ class TightBinding:
         if len(spans) != 2 or not np.all(np.abs(triangle.diagonal()) > 1e-9):
             raise InputError(f"the axes {axes!r} span no plane; give two vectors in reciprocal lattice vectors")
         steps = np.fft.fftfreq(n_k)
-        first, second = (self._phases(steps[:, None] * each) for each in spans)
-        shifted = self.matrices * self._phases(middle[None])[0, :, None, None]
-        values = np.concatenate([np.tensordot(second * row, shifted, 1) for row in first])
         shares = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1)
-        places = shares @ (triangle * np.sign(triangle.diagonal())[:, None]).T * 2 * np.linalg.norm(self.units[0])
+        unit = 2 * np.pi if self.has_cell else 2 * np.linalg.norm(self.units[0])
+        places = unit * shares @ (triangle * np.sign(triangle.diagonal())[:, None]).T
         k, zone = middle + shares.reshape(-1, 2) @ spans, MeshBrZone(self.units.tolist(), (n_k, n_k, 1))
-        return KPoints(hermitian_part(values), k, zone, places=places)
+        return KPoints(self, k, zone, places=places)
+
+    @property
+    def _usual_path(self) -> list[tuple[str, Any]]:
+        """The lattice's own, or else from Γ through the middle of a face, of an edge and a corner of the zone."""
+        if len(self.corners) > 1:
+            return list(self.corners)
+        halves = np.cumsum(np.eye(3)[self.live_axes], axis=0) / 2
+        corners = [np.zeros(3), *halves[:2], *[np.zeros(3)] * (len(halves) != 1), *halves[2:]]
+        names = {at: name for name, at in _known_points(self.units).items()}
+        return [(names.get(tuple(at), ""), at) for at in corners]
 
     @property
     def _reciprocal(self) -> Array:
         """The reciprocal lattice vectors over 2π, as rows."""
         return np.linalg.inv(self.units).T
 
-    def _phases(self, k: Array) -> Array:
-        return np.exp(2j * np.pi * k @ self.vectors[:, : k.shape[1]].T)
-
     def _check_size(self, dims: tuple[int, ...]) -> None:
         if (count := int(np.prod(dims, dtype=float))) > MAX_K_POINTS:
             raise InputError(f"{count:,} k-points are past the limit of {MAX_K_POINTS:,}; lower n_k (--n-k)")
-        check_input_size(count * self.n_orbitals**2)
 
     def _check_hermitian(self) -> None:
         index = {tuple(vector): row for row, vector in enumerate(self.vectors.tolist())}
@@ -227,7 +293,9 @@ class TightBinding:
         misses = np.abs(self.matrices - dagger(self.matrices[partners]) * (partners >= 0)[:, None, None]).max(
             axis=(1, 2)
         )
-        if misses.max() > HERMITIAN_TOLERANCE * np.abs(self.matrices).max():
+        # A hopping is judged against the other hoppings, since the zero of energy may lie far away.
+        on_site = (np.count_nonzero(self.vectors, axis=1) == 0)[:, None, None] * np.eye(self.n_orbitals)
+        if misses.max() > HERMITIAN_TOLERANCE * np.abs(self.matrices * (1 - 0.99 * on_site)).max():
             vector = tuple(self.vectors[np.argmax(misses)].tolist())
             raise InputError(
                 f"the Hamiltonian is not Hermitian: t(-R) misses the adjoint of t(R) by {misses.max():.3g} "
@@ -238,35 +306,30 @@ class TightBinding:
         return f"<TightBinding of {self.n_orbitals} orbitals with {len(self.vectors)} lattice vectors>"
 
 
-def _wannier_hoppings(numbers: Array) -> dict[tuple[int, ...], Array]:
-    """After the comment: the counts of orbitals and of vectors, the degeneracies, and rows R₁ R₂ R₃ i j Re Im."""
-    if len(numbers) < 2 or np.any(numbers[:2] % 1) or not (1 <= numbers[0] <= MAX_ORBITALS and numbers[1] >= 1):
-        raise ValueError("its second and third lines must give the numbers of orbitals and of lattice vectors")
-    size, count = int(numbers[0]), int(numbers[1])
-    if len(numbers) != (wanted := 2 + count * (1 + 7 * size**2)):
-        raise ValueError(f"it holds {len(numbers):,} numbers, where its header promises {wanted:,}; write it again")
-    degeneracies, rows = numbers[2 : 2 + count], numbers[2 + count :].reshape(count, size**2, 7)
-    elements = (rows[:, :, 3] - 1) * size + rows[:, :, 4] - 1
-    if not np.all(degeneracies >= 1) or np.any(rows[:, :, :3] != rows[:, :1, :3]):
-        raise ValueError("each lattice vector needs a positive degeneracy, and its rows in one piece")
-    if np.any(np.sort(elements, axis=1) != np.arange(size**2)):
-        raise ValueError(f"each lattice vector needs one row for each pair of the orbitals 1 to {size}")
-    values = np.take_along_axis(rows[:, :, 5] + 1j * rows[:, :, 6], np.argsort(elements, axis=1), axis=1)
-    hoppings = dict(
-        zip(map(tuple, rows[:, 0, :3]), (values / degeneracies[:, None]).reshape(-1, size, size), strict=True)
+def _cell_of(units: ArrayLike) -> Array:
+    """Fewer than three lattice vectors are completed by unit vectors at right angles to them."""
+    given = np.atleast_2d(checked_numbers("units", units)).real
+    given = given[: given.shape[1]]
+    if given.ndim != 2 or given.shape[1] > 3 or np.linalg.matrix_rank(given) < len(given):
+        raise InputError(f"units has shape {np.shape(units)} or spans no cell; give the lattice vectors as rows")
+    given = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+    normals = np.linalg.qr(given.T, mode="complete")[0].T[len(given) :]
+    return np.vstack(
+        [given, normals * np.sign(normals[np.arange(len(normals)), np.abs(normals).argmax(axis=1)])[:, None]]
     )
-    if len(hoppings) < count:
-        raise ValueError("a lattice vector is repeated")
-    return hoppings
 
 
-def checked_corners(path: Any, units: ArrayLike) -> tuple[list[str], Array]:
-    """The name, or "", and the three coordinates of each corner of a `KPath` on the lattice with these `units`."""
+def checked_corners(path: Any, units: ArrayLike, own: Mapping[str, Any] | None = None) -> tuple[list[str], Array]:
+    """The name, or "", and the three coordinates of each corner of a `KPath` on the lattice with these `units`.
+
+    The lattice's `own` names take the place of the cubic ones.
+    """
     remedy = 'give two or more corners in reciprocal lattice vectors, such as [("Γ", (0, 0)), ("X", (0.5, 0))]'
+    known = _known_points(units) | {_greek(name): at for name, at in (own or {}).items()}
     try:
         given = path.replace("-", " ").split() if isinstance(path, str) else path
         named = [
-            _cubic_point(each, units) if isinstance(each, str) else each if isinstance(each[0], str) else ("", each)
+            _named_point(each, known) if isinstance(each, str) else each if isinstance(each[0], str) else ("", each)
             for each in given
         ]
         corners = np.array([_padded(k) for _, k in named])
@@ -274,12 +337,20 @@ def checked_corners(path: Any, units: ArrayLike) -> tuple[list[str], Array]:
         raise problem if isinstance(problem, InputError) else InputError(f"path is {path!r}; {remedy}") from None
     if len(corners) < 2 or not np.all(np.abs(corners) <= 10):
         raise InputError(f"path is {path!r}; {remedy}")
-    return ["Γ" if name in ("G", "Gamma") else name for name, _ in named], corners
+    return [_greek(name) for name, _ in named], corners
 
 
-def _cubic_point(name: str, units: ArrayLike) -> tuple[str, tuple[float, ...]]:
-    name, overlaps = "Γ" if name in ("G", "Gamma") else name, np.inner(units, units)
-    known = CUBIC_POINTS if np.allclose(overlaps, np.diag(overlaps.diagonal())) else {"Γ": (0, 0, 0)}
+def _greek(name: str) -> str:
+    return "Γ" if name in ("G", "Gamma", "GAMMA", "GM") else name
+
+
+def _known_points(units: ArrayLike) -> dict[str, Any]:
+    overlaps = np.inner(units, units)
+    return CUBIC_POINTS if np.allclose(overlaps, np.diag(overlaps.diagonal()), atol=1e-5) else {"Γ": (0, 0, 0)}
+
+
+def _named_point(name: str, known: Mapping[str, Any]) -> tuple[str, Any]:
+    name = _greek(name)
     if name not in known:
         raise InputError(
             f"the path names {name!r}, but only {', '.join(known)} are known on this lattice; give its coordinates"

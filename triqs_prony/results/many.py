@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
@@ -289,7 +289,15 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
         >>> print(f"{result.bounds(-2, 0)['up'].lower:.3f}")
         1.000
         """
-        return self._layout.values(self._on_diagonal(lambda result: result.bounds(low, high)))
+        known: dict[Any, Any] = {}
+
+        def once(result: Any) -> Any:
+            identity = tuple((one.model, repr(one.part)) for _, one in result._fitted())
+            if identity not in known:
+                known[identity] = result.bounds(low, high)
+            return deepcopy(known[identity])
+
+        return self._layout.values(self._on_diagonal(once))
 
     def _on_diagonal(self, function: Callable[[Any], Any]) -> dict[Any, Any]:
         entries = self._each(lambda result: result)

@@ -29,7 +29,9 @@ from ..io.saved import (
     restored,
     single_tree,
 )
-from ..parallel import Communicator, on_root
+from ..lattice.spectra import LatticeSpectra
+from ..lattice.sums import Team
+from ..parallel import Communicator, check_parallel, on_root
 from ..settings import Settings
 from ..uncertainty import DEFAULT_MEMBERS, estimate_bands
 from ..validation import Window, check_output_size, checked_eta, content_digest
@@ -51,7 +53,6 @@ from .fitted import (
     values_of,
 )
 from .grid import Grid, default_eta, default_grid, grid_warnings, hidden_levels
-from .lattice import LatticeSpectra
 from .outline import Outline
 from .peaks import bounds_of, peaks_of
 from .report import report_of, summarized_warnings
@@ -205,6 +206,9 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         orbitals: Any = None,
         *,
         n_k: int | Sequence[int] | None = None,
+        nambu: bool = False,
+        workers: int = 1,
+        comm: Communicator | None = None,
     ) -> LatticeSpectra:
         """Put this self-energy on a lattice; see :doc:`lattice`.
 
@@ -214,8 +218,12 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         :param weights: those of the k-points, which are normalized. By default they are equal.
         :param double_counting: what to subtract from Σ: a number, a matrix, or a dict of these by block.
         :param orbitals: the indices of the orbitals that Σ acts on, or a dict of them by block. With several times as
-            many as Σ has, it stands on each of those shells.
+            many as Σ has, it stands on each of those shells. If the two spins get different indices, one Hamiltonian
+            holds both. A dict of such dicts gives each spin its own blocks.
         :param n_k: the points along each axis of the mesh of a `TightBinding`.
+        :param nambu: Σ is that of a superconductor, with the electrons of one spin and then the holes of the other.
+            `h` and `orbitals` are those of the electrons alone.
+        :param workers: with `comm`, who shares the k-points of long sums, as in `solve`.
 
         >>> import numpy as np
         >>> from triqs_prony import TightBinding, solve_arrays
@@ -225,7 +233,9 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         >>> print(f"{spectra.filling():.3f}", spectra.along("G X", 50).spectral_function([0.0, 2.0], 0.1).shape)
         0.500 (51, 2)
         """
-        return LatticeSpectra.of(list(self.outcomes()), h, mu, weights, double_counting, orbitals, n_k, self._library)
+        check_parallel(workers, comm)
+        choices = h, mu, weights, double_counting, orbitals, n_k, bool(nambu), Team(workers, comm)
+        return LatticeSpectra.of(list(self.outcomes()), *choices, self._library)
 
     def default_grid(
         self, window: Window | None = None, n_w: int | None = None, eta: float | None = None

@@ -86,14 +86,10 @@ class Job:
 
     def solve_blocks(self, blocks: Mapping[Any, Gf], moments: Mapping[Any, Any] | None = None) -> BlockResult:
         """Equal blocks are continued once, so that they stay equal. Their `moments` are averaged, as their data was."""
-        groups: dict[Any, list[Any]] = {}
-        for key, gf in blocks.items():
-            equal = (one for one in groups if blocks[one].mesh == gf.mesh and are_equal(blocks[one].data, gf.data))
-            groups.setdefault(next(equal, key), []).append(key)
+        known = moments_of_equal_blocks(blocks, moments or {})
         items: dict[Any, Item] = {}
-        for first, keys in groups.items():
-            known = mean_moments([moments[key] for key in keys if moments and key in moments])
-            items |= dict.fromkeys(keys, Item(blocks[first].mesh, blocks[first].data, moments=known))
+        for first, keys in _equal_blocks(blocks).items():
+            items |= dict.fromkeys(keys, Item(blocks[first].mesh, blocks[first].data, moments=known[first]))
         return self.solve({key: items[key] for key in blocks}, sum(gf.data[0].size for gf in blocks.values()))
 
     def on_real_axis(self, result: BlockResult) -> tuple[MeshReFreq, dict[Any, Array]]:
@@ -101,6 +97,23 @@ class Job:
         grid = result.grid_to_draw(None, None, None)
         self.say(grid_line(grid.mesh, grid.eta))
         return grid.mesh, result.values_on(grid.omega, grid.eta)
+
+
+def _equal_blocks(blocks: Mapping[Any, Gf]) -> dict[Any, list[Any]]:
+    """The keys of those that are equal, under the first of them."""
+    groups: dict[Any, list[Any]] = {}
+    for key, gf in blocks.items():
+        equal = (one for one in groups if blocks[one].mesh == gf.mesh and are_equal(blocks[one].data, gf.data))
+        groups.setdefault(next(equal, key), []).append(key)
+    return groups
+
+
+def moments_of_equal_blocks(blocks: Mapping[Any, Gf], moments: Mapping[Any, Any]) -> dict[Any, Array | None]:
+    """For each block, the mean over those that equal it."""
+    means: dict[Any, Array | None] = {}
+    for keys in _equal_blocks(blocks).values():
+        means |= dict.fromkeys(keys, mean_moments([moments[key] for key in keys if key in moments]))
+    return means
 
 
 def as_one(results: Mapping[str, Any]) -> Any:

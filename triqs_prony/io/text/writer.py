@@ -37,6 +37,15 @@ def write_text(path: PathLike, g_w: AnyGf, *, overwrite: bool = False) -> None:
     write_columns(path, as_builtin(g_w), {}, overwrite)
 
 
+def write_table(path: PathLike, columns: Mapping[str, Array], overwrite: bool) -> None:
+    """Named columns of real numbers, in the format that the suffix chooses."""
+    separator = _SEPARATORS.get(as_path(path).suffix.lower(), " ")
+    check_free(path, overwrite)
+    with replacing(path) as draft, open(draft, "w", encoding="utf-8") as file:
+        file.write(("# " if separator == " " else "") + separator.join(columns) + "\n")
+        np.savetxt(file, np.column_stack(list(columns.values())), fmt="%.10g", delimiter=separator)
+
+
 def write_columns(path: PathLike, g_w: AnyGf, edges: Mapping[str, Mapping[Any, Array]], overwrite: bool) -> None:
     """`edges` names further spectra, each shaped like the data of the blocks. Their diagonals come last."""
     blocks, k_mesh = blocks_of(g_w), list(components_of(g_w.mesh))

@@ -1,0 +1,1 @@
+"""A self-energy on its lattice: the embedding, the sums over k, transport and quasi-particles."""
