@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from . import uncertainty as uncertainty
     from . import workflows as workflows
     from .api import set_from_prony, solve, solve_arrays, solve_times
+    from .bath import Bath, fit_bath
+    from .core.quasiparticles import Quasiparticle
     from .inputs.bins import Bins
     from .inputs.containers import Block2Gf, BlockGf, Gf
     from .inputs.meshes import (
@@ -30,7 +32,6 @@ if TYPE_CHECKING:
     from .io.gf_reader import read_gf
     from .io.gf_writer import write_gf
     from .io.text.writer import write_text
-    from .lattice.quasiparticles import Quasiparticle
     from .lattice.spectra import LatticeSpectra
     from .lattice.transport import Transport
     from .results.fitted import Uncertainty
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .workflows.text import solve_text
 
 __all__ = [
+    "Bath",
     "Bins",
     "Block2Gf",
     "BlockGf",
@@ -70,6 +72,7 @@ __all__ = [
     "Uncertainty",
     "__version__",
     "available_solvers",
+    "fit_bath",
     "lattice_from_archive",
     "load_result",
     "read_gf",
@@ -90,7 +93,8 @@ _HOMES = {
     "inputs.tight_binding": ["TightBinding"],
     "lattice.spectra": ["LatticeSpectra"],
     "workflows.material": ["lattice_from_archive"],
-    "lattice.quasiparticles": ["Quasiparticle"],
+    "core.quasiparticles": ["Quasiparticle"],
+    "bath": ["Bath", "fit_bath"],
     "lattice.transport": ["Transport"],
     "io.gf_reader": ["read_gf"],
     "io.gf_writer": ["write_gf"],

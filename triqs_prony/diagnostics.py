@@ -23,14 +23,16 @@ LOOKS_LIKE_SIGMA = "this looks like a self-energy"
 SELF_ENERGY_OR_MOMENTS = "set self_energy=True (--self-energy), or confirm that it has no constant with moments=[0]"
 
 
-def spectrum_warnings(data: Data, model: PoleModel, has_static: bool, settings: Settings) -> list[Concern]:
+def spectrum_warnings(
+    data: Data, model: PoleModel, has_static: bool, settings: Settings, is_sharp: bool
+) -> list[Concern]:
     """The reasons to doubt a model of this data, in TRIQS's sign convention, however well it fits."""
     data = data.without_zero_frequency() if has_static else data
     if not len(model.poles):
         return _no_spectrum(data, settings.self_energy or has_static)
     warnings = _large_noise(data, model)
-    # The core levels of an exact Σ, as in GW, lie far out and do no harm.
-    if not (data.noise.is_exact and settings.self_energy):
+    # The core levels of a Σ as in GW lie far out, and harm only quasi-particles there, which are warned of.
+    if not (settings.self_energy and (is_sharp or data.noise.is_exact)):
         warnings += _far_weight(data, model, settings)
     if data.statistic == "Fermion" and not (settings.signed or data.moments):
         warnings += _mistaken_kind(data, model, settings.self_energy)

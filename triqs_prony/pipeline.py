@@ -19,6 +19,7 @@ from .inputs.item import Item, representatives, with_partner
 from .moments import with_weighed_moments
 from .noise.artefacts import with_artefacts
 from .noise.estimate import estimate_noise
+from .noise.exact import if_exactly_causal
 from .parallel import Communicator, run_alone, run_tasks, together
 from .results.fitted import Diagnostics, Fitted, KeptPosterior
 from .settings import Settings
@@ -42,7 +43,9 @@ def continue_data(given: Data, settings: Settings, solver: Solver, origin: Origi
     if settings.n_iw is None and findings.n_trusted in (None, len(data.omega)) and len(data.omega) < len(given.omega):
         findings = replace(findings, noise_start=float(given.omega[len(data.omega)]))
     warnings = [*data.doubts, *solution.doubts, *missed, *causality_warnings(model, data.statistic, settings.signed)]
-    warnings += spectrum_warnings(data.without_static(static), model, has_free_zero, settings)
+    warnings += spectrum_warnings(
+        data.without_static(static), model, has_free_zero, settings, solution.assumption == "levels"
+    )
     undecided = []
     if data.omega[0] == 0 and not settings.signed:
         wrong_sign = static_of_wrong_sign(data, static)
@@ -78,7 +81,9 @@ def _prepared(given: Data, settings: Settings) -> tuple[Data, int]:
         raise InputError("n_iw selects Matsubara frequencies, and this data was not measured on them; leave it out")
     chosen = given if is_whole else given.at(np.arange(len(given.omega))[: settings.n_iw])
     check_amount(chosen, is_whole)
-    data = estimate_noise(replace(chosen, points=None), settings.self_energy, settings.signed, settings.refine)
+    chosen = replace(chosen, points=None)
+    exact = if_exactly_causal(chosen, settings.self_energy) if settings.refine and not settings.signed else None
+    data = exact or estimate_noise(chosen, settings.self_energy, settings.signed, settings.refine)
 
     sign, warnings = 1, []
     if not settings.signed:  # these rest on a positive spectrum
@@ -86,7 +91,7 @@ def _prepared(given: Data, settings: Settings) -> tuple[Data, int]:
         judged = data.with_error(data.noise.random) if data.noise.acausal else data
         warnings = check_statistic(given, judged, settings.self_energy)
         sign = sign_convention(judged, settings.self_energy)
-    data = with_artefacts(signed_data(data, sign), settings.self_energy, settings.signed)
+    data = exact or with_artefacts(signed_data(data, sign), settings.self_energy, settings.signed)
     if not settings.signed:
         check_positive(data.noise.acausal)
     data, contradictions = with_weighed_moments(data, settings)

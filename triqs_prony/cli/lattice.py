@@ -235,6 +235,8 @@ def _one_run(args: argparse.Namespace, spectra: Any) -> None:
         found = found if isinstance(found, dict) else {None: found}
         tables["quasiparticles"] = report.quasiparticle_columns(cuts["path"].points, found)
         print(report.quasiparticle_text(found))
+        if 0 < cuts["path"].gaps().indirect < float("inf"):
+            print(report.gaps_text(_with_band(cuts["path"]).gaps()), "on the path")
     transport, optics = _conductivities(args, spectra)
     if transport is not None:
         tables["transport"] = report.transport_columns([transport])
@@ -265,11 +267,12 @@ def _cuts(args: argparse.Namespace, spectra: Any) -> dict[str, Any]:
     """Those that the lattice has. One that the user asked for is missed aloud."""
     channel, cuts = spectra.lattice.first, {}
     hoppings = channel.bands.hoppings
-    if hoppings is not None or channel.path is not None or args.path:
+    if hoppings is not None or channel.path is not None or args.path or not channel.is_local:
         cuts["path"] = spectra.along(corners_of(args.path))
     elif args.quasiparticles:
         warn("no quasi-particles: the archive has no path in dft_bands_input; give the hoppings with --hr")
-    cuts["local"] = spectra
+    if not channel.points.is_cut:  # as a Σ(k) is that was continued on a path
+        cuts["local"] = spectra
     if hoppings is not None and hoppings.live_axes[:2].all():
         cuts["plane"] = spectra.fermi_surface(centre=(0, 0, args.kz))
     return cuts
@@ -367,7 +370,11 @@ def _figure(args: argparse.Namespace, cuts: dict[str, Any], green: Any, transpor
     if optics is not None:
         photons, conductivity = optics
         plot_optics(
-            photons, conductivity, axes[-1], unit=args.unit, label=cuts["local"].transport_units["conductivity"]
+            photons,
+            conductivity,
+            axes[-1],
+            unit=args.unit,
+            label=next(iter(cuts.values())).transport_units["conductivity"],
         )
     if transport is not None:
         figure.suptitle(transport_line(transport), fontsize="medium")

@@ -68,6 +68,8 @@ class Bands:
     """Whether the points are a list of unknown order that stands for a mesh."""
     is_mesh_free: bool = False
     """Whether nobody chose the mesh, so that transport may choose its own."""
+    origins: Array | None = None
+    """If Σ depends on k, the index of each point in the mesh of Σ."""
 
     @property
     def size(self) -> int:
@@ -85,6 +87,10 @@ class Bands:
 
     def checked_hoppings(self) -> TightBinding:
         """Those that a path or a plane needs."""
+        if self.origins is not None:
+            raise InputError(
+                "a Σ that depends on k is known on its own mesh alone; take a path through that with along"
+            )
         if self.hoppings is None:
             raise InputError(
                 "this Hamiltonian does not say where its k-points lie; "
@@ -110,7 +116,7 @@ class Bands:
     @cached_property
     def distinct(self) -> Weighted:
         """Points with equal H(k) count once."""
-        if self.projectors.ndim > 2:
+        if self.projectors.ndim > 2 or self.origins is not None:
             return self.each_point
         mixture = np.random.default_rng(0).normal(size=(self.size**2, 2)) @ [1, 1j]
         marks = np.concatenate([self.points.at(part).reshape(len(part), -1) @ mixture for part in self._parts()])

@@ -1,6 +1,6 @@
 """All channels of a lattice at one chemical potential, and their sums over k with the probes of their error."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.quasiparticles import Gaps, Solutions
 from ..errors import InputError, warn
 from ..results.fitted import Fitted, chosen_beta
 from ..validation import checked_beta
 from . import sums, transport
 from .bands import Bands
 from .embedding import Channel, Continued
-from .quasiparticles import Equation
+from .quasiparticles import gaps_of, is_metal, numbers_under, solutions_of
 from .sums import FermiPoles, Line, Team, error_of
 
 T = TypeVar("T")
@@ -252,21 +253,27 @@ class Lattice:
 
     # Quasi-particles.
 
-    def equations(self, channel: Channel, window: tuple[float, float]) -> Iterator[tuple[Array, Equation]]:
-        """The quasi-particle equation of a channel, for a part of its k-points at a time."""
-        blocks = [each.block for each in channel.placements if isinstance(each.block, Continued)]
-        poles = np.concatenate([np.zeros(0), *(each.model.poles for each in blocks)])
-        sharp = np.unique(poles[poles.imag == 0].real)
-        for part in channel.bands.parts_of(np.arange(len(channel.bands.weights))):
-            hamiltonians, projectors = channel.bands.hamiltonian(part), channel.bands.projectors_at(part)
-            hamiltonians = hamiltonians - (self.mu + channel.shift) * np.eye(hamiltonians.shape[1])
-            projectors = np.broadcast_to(projectors, (len(part), *projectors.shape[1:]))
-            yield (
-                part,
-                Equation(
-                    hamiltonians, projectors, lambda omega: channel.self_energy(omega + 0j, self.mu), window, sharp
-                ),
-            )
+    def solutions(self) -> dict[Any, list[Solutions]]:
+        """Those of each channel at each of its k-points."""
+        return self.kept("quasi-particles", partial(self.each, lambda channel: solutions_of(channel, self.mu)))
+
+    def numbers_under(self, other: "Lattice") -> dict[Any, Array]:
+        """Their energies, weights and widths as rows, for all k-points together, under the Σ of another lattice."""
+        known, found, numbers = self.solutions(), {}, {}
+        for name, channel in self.channels.items():
+            if (key := (channel.identity, other.channels[name].identity)) not in found:
+                found[key] = numbers_under(other.channels[name], other.mu, channel, self.mu, known[name])
+            numbers[name] = found[key]
+        return numbers
+
+    def gaps_under(self, other: "Lattice") -> Gaps:
+        def gaps(lattice: Lattice) -> Gaps:
+            return gaps_of(list(self.solutions().values()), [each[0] for each in self.numbers_under(lattice).values()])
+
+        def is_crossed() -> bool:
+            return any(self.each(lambda channel: is_metal(channel, self.mu, gaps(self).indirect)).values())
+
+        return gaps(other)._replace(indirect=0.0) if self.kept("metal", is_crossed) else gaps(other)
 
 
 def added(arrays: Iterable[Array]) -> Array:

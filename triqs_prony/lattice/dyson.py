@@ -78,7 +78,7 @@ class Green:
 
     @classmethod
     def of(cls, folded: Folded, z: Array, sigma: Array, z_of_rest: Array | None = None) -> "Green":
-        """For z (W,) with μ in it, and X (m, m, W)."""
+        """For z (W,) with μ in it, and X (m, m, W). Without overlaps, each k-point may have an X of its own."""
         count, size = folded.core.shape[:2]
         if folded.overlaps is None:
             inverse = (z * np.eye(size)[:, :, None] - sigma) - folded.core[..., None]

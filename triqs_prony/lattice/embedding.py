@@ -15,9 +15,10 @@ from scipy.signal import fftconvolve
 
 from ..core.arrays import Array, antihermitian_part, dagger, hermitian_part, trace
 from ..core.model import PoleModel
+from ..core.quasiparticles import Coupled
 from ..errors import InputError
 from ..inputs.tight_binding import KPoints
-from ..results.fitted import Fitted, Interval, propagated
+from ..results.fitted import Fitted, Interval, orbitals_of, propagated
 from .bands import Bands
 
 # A Σ on the real axis is complete if Kramers and Kronig give its real part to this share of its variation.
@@ -60,6 +61,26 @@ class Continued:
         return self.fit.select(self.model(z)).reshape(len(z), self.size, self.size)
 
     far_from_axis = __call__
+
+    @cached_property
+    def coupled(self) -> Coupled:
+        return Coupled.of(self.model.in_frame(np.eye(len(self.model.constant))[:, orbitals_of(self.fit)]))
+
+
+@dataclass(frozen=True, eq=False)
+class OnEachPoint:
+    """A block of a Σ that depends on k."""
+
+    blocks: dict[int, Continued]
+    """By the index of the point in its mesh."""
+
+    @property
+    def size(self) -> int:
+        return next(iter(self.blocks.values())).size
+
+    @cached_property
+    def identity(self) -> Any:
+        return tuple(each.identity for each in self.blocks.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +139,8 @@ class Placement:
     """One block of Σ on one site."""
 
     name: Any
-    block: Continued | Tabulated
+    block: Any
+    """`Continued`, `Tabulated` or `OnEachPoint`."""
     matrix: Array
     """E, from the m correlated orbitals to the rows of the block."""
     is_transposed: bool = False
@@ -221,7 +243,35 @@ class Channel:
 
     @property
     def fits(self) -> list[Fitted]:
-        return [each.block.fit for each in self.placements if isinstance(each.block, Continued)]
+        blocks = [each.block for each in self.placements]
+        blocks += [own for each in blocks if isinstance(each, OnEachPoint) for own in each.blocks.values()]
+        return [each.fit for each in blocks if isinstance(each, Continued)]
+
+    @property
+    def is_local(self) -> bool:
+        return self.bands.origins is None
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether Σ is a sum of levels."""
+        return not self.tables and not any(model.poles.imag.any() for model in self._models())
+
+    def _models(self) -> Iterator[PoleModel]:
+        for each in self.placements:
+            blocks = each.block.blocks.values() if isinstance(each.block, OnEachPoint) else [each.block]
+            yield from (own.model for own in blocks)
+
+    def at(self, index: int) -> "Channel":
+        """With the Σ of one of its k-points on all of them."""
+        if self.bands.origins is None:
+            return self
+        placements = tuple(
+            replace(each, block=each.block.blocks[self.bands.origins[index]])
+            if isinstance(each.block, OnEachPoint)
+            else each
+            for each in self.placements
+        )
+        return replace(self, placements=placements, bands=replace(self.bands, origins=None))
 
     @property
     def has_filling(self) -> bool:
@@ -232,30 +282,39 @@ class Channel:
         return [each.block for each in self.placements if isinstance(each.block, Tabulated)]
 
     def with_blocks(self, change: Callable[[Continued], Continued]) -> "Channel":
-        return replace(
-            self,
-            placements=tuple(
-                replace(each, block=change(each.block)) if isinstance(each.block, Continued) else each
-                for each in self.placements
-            ),
-        )
+        def changed(block: Any) -> Any:
+            if isinstance(block, OnEachPoint):
+                return OnEachPoint({index: change(each) for index, each in block.blocks.items()})
+            return change(block) if isinstance(block, Continued) else block
+
+        return replace(self, placements=tuple(replace(each, block=changed(each.block)) for each in self.placements))
+
+    def _static(self, mu: float) -> Array:
+        """The part of X that is no Σ. For holes it also turns the sign of μ."""
+        holes = np.diag(np.repeat([0, 2 * mu], len(self.double_counting) // 2)) if self.is_nambu else 0
+        return holes - self.double_counting + 0j
 
     def self_energy(self, z: Array, mu: float, far_from_axis: bool = False) -> Array:
-        """X at z (W,) counted from μ, shape (W, m, m). For holes it also turns the sign of μ."""
-        total, known = np.tile(-self.double_counting + 0j, (len(z), 1, 1)), {}
+        """X at z (W,) counted from μ, shape (W, m, m)."""
+        total, known = np.tile(self._static(mu), (len(z), 1, 1)), {}
         for each in self.placements:
             if (key := each.block.identity) not in known:
                 known[key] = each.block.far_from_axis(z) if far_from_axis else each.block(z)
-            sigma, (used,) = (
-                known[key].swapaxes(1, 2) if each.is_transposed else known[key],
-                np.nonzero(each.matrix.any(axis=0)),
-            )
-            total[:, used[:, None], used] += np.einsum(
-                "ai,wab,bj->wij", each.matrix[:, used].conj(), sigma, each.matrix[:, used], optimize=True
-            )
-        if self.is_nambu:
-            total += np.diag(np.repeat([0, 2 * mu], len(self.double_counting) // 2))
+            sigma = known[key].swapaxes(1, 2) if each.is_transposed else known[key]
+            used = np.flatnonzero(each.matrix.any(axis=0))
+            rows = each.matrix[:, used]
+            total[:, used[:, None], used] += np.tensordot(np.tensordot(sigma, rows.conj(), (1, 0)), rows, (1, 0))
         return total
+
+    def coupled(self, mu: float) -> Coupled:
+        """X as states that are coupled to the orbitals."""
+        parts = []
+        for each in self.placements:
+            constant, left, poles, right = each.block.coupled
+            own = Coupled(constant.T, right.T, poles, left.T) if each.is_transposed else each.block.coupled
+            parts.append(own.in_frame(each.matrix))
+        constants, lefts, energies, rights = zip(*parts, strict=True)
+        return Coupled(sum(constants, self._static(mu)), np.hstack(lefts), np.concatenate(energies), np.vstack(rights))
 
     def extent(self, mu: float) -> tuple[float, float]:
         """The energies, counted from μ, between which the bands and their satellites lie."""
@@ -264,6 +323,10 @@ class Channel:
         return self.reach_of_spectrum(mu)
 
     def reach_of_spectrum(self, mu: float) -> tuple[float, float]:
+        if not self.is_local:
+            some = np.unique(np.linspace(0, len(self.bands.weights) - 1, 5).astype(int))
+            ends = np.array([self.at(index).reach_of_spectrum(mu) for index in some])
+            return float(ends.min()), float(ends.max())
         scale = max([np.abs(each.omega).max() for each in self.tables] + [each.data.omega[-1] for each in self.fits])
         static = hermitian_part(self.self_energy(np.array([1e12j * scale]), mu, far_from_axis=True)[0])
         ends = np.concatenate(list(self._static_energies(static))) - mu - self.shift

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..core.arrays import Array
+from ..core.quasiparticles import Quasiparticle
 from ..results.bands import DEFAULT_LEVEL
 from ..results.fitted import Interval, propagated
+from ..results.quasiparticles import listed
 from .channels import Lattice, warn_of_coarse_mesh
-from .quasiparticles import Quasiparticle, Solutions, listed
 from .questions import Question, Sums
 
 # The error of the k sum is warned of if it exceeds that of Σ, and this share of the value.
@@ -121,56 +122,25 @@ def widened(interval: Any, error: Any) -> Any:
 # Quasi-particles.
 
 
-def solutions_of(lattice: Lattice, window: tuple[float, float]) -> dict[Any, list[Solutions]]:
-    """Those of each channel, for each part of its k-points."""
-
-    def solve() -> dict[Any, list[Solutions]]:
-        return lattice.each(lambda channel: [each.solutions() for _, each in lattice.equations(channel, window)])
-
-    return lattice.kept(("quasi-particles", window), solve)
+def with_drift(lattice: Lattice, function: Callable[[Lattice], Any], iterations: Sequence[Lattice]) -> Any:
+    """The interval of a function of the lattice, from the members and from any iterations that it is the mean of."""
+    found, others = of_members(lattice, function), [function(each.with_bands_of(lattice)) for each in iterations]
+    return widened(found, drifts_of(others, level_of(lattice))) if others else found
 
 
 def quasiparticles_of(
     lattice: Lattice, window: tuple[float, float], iterations: Sequence[Lattice] | None = None
 ) -> dict[Any, list[list[Quasiparticle]]]:
     """For each channel and k-point. Unless `iterations` is None, their numbers are intervals."""
-    best = solutions_of(lattice, window)
-    numbers: dict[Any, Any] = {name: _numbers(each) for name, each in best.items()}
-    if iterations is not None:
-
-        def followed(other: Lattice) -> Sums:
-            return _followed(other, best, window)
-
-        numbers = of_members(lattice, followed)
-        if iterations:
-            numbers = widened(
-                numbers, drifts_of([followed(each.with_bands_of(lattice)) for each in iterations], level_of(lattice))
-            )
-    lists = {}
-    for name, channel in lattice.channels.items():
-        parts = [part for part, _ in lattice.equations(channel, window)]
-        points = np.concatenate([part[each.points] for part, each in zip(parts, best[name], strict=True)])
-        vectors = [vector for each in best[name] for vector in each.vectors]
-        if iterations is None:
-            own = numbers[name].T.tolist()
-        else:
-            ends = np.array(numbers[name])
-            ends[:, 1:] = np.maximum(ends[:, 1:], 0)
-            own = [[Interval(*each) for each in three] for three in ends.T.tolist()]
-        rows = [Quasiparticle._make([*three, vector]) for three, vector in zip(own, vectors, strict=True)]
-        lists[name] = listed(len(channel.bands.weights), points, rows, _numbers(best[name])[1])
+    numbers = (
+        lattice.numbers_under(lattice) if iterations is None else with_drift(lattice, lattice.numbers_under, iterations)
+    )
+    lists: dict[Any, list[list[Quasiparticle]]] = {}
+    for name, solutions in lattice.solutions().items():
+        lists[name], start = [], 0
+        for each in solutions:
+            chosen = np.flatnonzero(each.is_within(window))
+            own = np.array(numbers[name])[..., start + chosen]
+            lists[name].append(listed(own if iterations is None else Interval(*own), each.vectors[chosen]))
+            start += len(each.energies)
     return lists
-
-
-def _numbers(parts: Sequence[Solutions]) -> Array:
-    """The energies, weights and widths as rows."""
-    return np.hstack([[each.energies, each.weights, each.widths] for each in parts])
-
-
-def _followed(other: Lattice, best: dict[Any, list[Solutions]], window: tuple[float, float]) -> Sums:
-    """The same solutions under another Σ: each keeps its eigenvalue, and its side of any sharp pole."""
-    numbers = {}
-    for name, channel in other.channels.items():
-        pairs = zip(other.equations(channel, window), best[name], strict=True)
-        numbers[name] = _numbers([equation.followed(known) for (_, equation), known in pairs])
-    return numbers

@@ -14,12 +14,13 @@ from ..core.arrays import Array, dagger
 from ..errors import Failure, InputError, warn
 from ..inputs.containers import is_gf
 from ..inputs.meshes import MeshBrZone
+from ..inputs.momenta import line_through, nearest_points
 from ..inputs.tight_binding import KPoints, TightBinding, checked_hamiltonian
 from ..inputs.triqs import builtin_mesh
-from ..results.fitted import K_POINT, MATRIX, Fitted, IndexPairs, Outcome, is_off_diagonal, label_of
+from ..results.fitted import K_POINT, MATRIX, Fitted, IndexPairs, Outcome, chosen_outcomes, is_off_diagonal, label_of
 from ..validation import checked_numbers
-from .bands import Bands
-from .embedding import Channel, Continued, Placement
+from .bands import Bands, numbered
+from .embedding import Channel, Continued, OnEachPoint, Placement
 
 SPIN_NAME = re.compile(r"(?<![a-z])(up|down|dn|do|dw|ud)(?![a-z])", re.IGNORECASE)
 # What dft_tools calls a block that holds both spins.
@@ -30,7 +31,7 @@ class Shell(NamedTuple):
     """One block of Σ, at one or several places among the orbitals of H."""
 
     name: Any
-    block: Continued
+    block: Continued | OnEachPoint
     orbitals: Array
     """Shape (places, n)."""
     double_counting: Array
@@ -105,7 +106,7 @@ def local_blocks(outcomes: Sequence[Outcome]) -> dict[Any, Fitted]:
             )
         if one.settings.signed or isinstance(one.part, IndexPairs) or any(kind == K_POINT for kind, _ in place):
             raise InputError(
-                "a lattice takes a causal Σ with two indices and no k mesh; continue the whole local matrix"
+                "this takes a causal, local Σ with two indices; continue the whole matrix, and put a Σ(k) on_lattice"
             )
         if one.data.is_summary and not one.data.moments:
             warn("the constant of Σ is unknown: it does not show in τ, and was taken as 0; give it in moments")
@@ -115,9 +116,25 @@ def local_blocks(outcomes: Sequence[Outcome]) -> dict[Any, Fitted]:
     return blocks
 
 
-def layout_of(fits: Mapping[Any, Fitted], size: int, orbitals: Any, double_counting: Any, is_nambu: bool) -> Layout:
+def blocks_by_name(outcomes: Sequence[Outcome]) -> dict[Any, Any]:
+    """Each is `Continued`, or `OnEachPoint` for a Σ on a k mesh."""
+    by_point: dict[int | None, list[Outcome]] = {}
+    for place, one in chosen_outcomes(outcomes):
+        is_on_mesh = bool(place) and place[-1][0] == K_POINT
+        if isinstance(one, Failure):
+            raise InputError(f"{label_of(place)} was not continued, so Σ is incomplete: {one.reason}")
+        by_point.setdefault(place[-1][1] if is_on_mesh else None, []).append((place[: len(place) - is_on_mesh], one))
+    points = {
+        k: {name: Continued(one, one.model) for name, one in local_blocks(own).items()} for k, own in by_point.items()
+    }
+    if None in points:
+        return points[None]
+    names = next(iter(points.values()))
+    return {name: OnEachPoint({k: own[name] for k, own in points.items() if k is not None}) for name in names}
+
+
+def layout_of(blocks: Mapping[Any, Any], size: int, orbitals: Any, double_counting: Any, is_nambu: bool) -> Layout:
     """For H of this size. The blocks of one spin share a lattice if they fit on it side by side."""
-    blocks = {name: Continued(one, one.model) for name, one in fits.items()}
 
     def shell(name: Any, places: Array) -> Shell:
         count = blocks[name].size
@@ -266,6 +283,54 @@ def bands_of(h: Any, n_k: Any, weights: Any = None, is_nambu: bool = False) -> B
         warn(f"the k mesh is flat: {zone.dims} sums over a part of the zone alone; give n_k (--n-k) for each axis")
     is_free = points.source is hoppings and n_k is None and weights is None
     return Bands(points, _checked_weights(weights, count), np.eye(size), hoppings, is_mesh_free=is_free)
+
+
+class Mesh(NamedTuple):
+    """That of a Σ which depends on k."""
+
+    zone: MeshBrZone
+    path: Any
+    """The one that it was continued on, if not on all its points."""
+
+
+def bands_of_sigma(h: Any, n_k: Any, weights: Any, is_nambu: bool, mesh: Mesh, known: list[int]) -> Bands:
+    """On the points of a Σ(k) at which that is `known`."""
+    zone, has_hoppings = mesh.zone, isinstance(h, TightBinding) or hasattr(h, "hoppings")
+    if n_k is not None:
+        raise InputError("this Σ depends on k, so its own mesh is that of the lattice; leave out n_k")
+    bands = bands_of(h, zone.dims if has_hoppings else None, weights, is_nambu)
+    own = bands.points.zone
+    if len(bands.weights) != len(zone) or (own is not None and tuple(own.dims) != tuple(zone.dims)):
+        theirs = len(bands.weights) if own is None else " × ".join(map(str, own.dims))
+        raise InputError(
+            f"the k-points do not match: Σ has {' × '.join(map(str, zone.dims))} and the Hamiltonian {theirs}; "
+            "give it on the mesh of Σ"
+        )
+    k = np.indices(zone.dims).reshape(3, -1).T / zone.dims
+    whole = Bands(
+        KPoints(bands.points.hamiltonian, k, zone), bands.weights, bands.projectors, origins=np.arange(len(k))
+    )
+    if len(known) == len(zone):
+        return whole
+    if mesh.path is not None:
+        return through_mesh(whole, mesh.path)
+    points = numbered(KPoints(whole.points.at(np.array(known)), k[known]))
+    return replace(whole.on(points), origins=np.array(known))
+
+
+def through_mesh(bands: Bands, path: Any) -> Bands:
+    """The points of a mesh that lie nearest to a path."""
+    zone, k = bands.points.zone, bands.points.k
+    if bands.points.is_cut or zone is None or k is None:
+        if path is None:
+            return bands if bands.points.is_cut else replace(bands, points=numbered(bands.points))
+        raise InputError("this Σ is known at some k-points alone, so it has no other path; call along() without one")
+    labels, _, line, ticks = line_through(zone, path)
+    chosen = nearest_points(zone, line)
+    distances = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0) @ zone.steps(), axis=1))) / (2 * np.pi)
+    points = numbered(KPoints(bands.points.at(chosen), k[chosen]))
+    points = replace(points, distances=distances, ticks=tuple(zip(distances[ticks].tolist(), labels, strict=True)))
+    return replace(bands.on(points), origins=chosen)
 
 
 def _points_of(h: Any, n_k: Any, is_nambu: bool) -> tuple[KPoints, TightBinding | None]:

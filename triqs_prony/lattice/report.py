@@ -9,6 +9,7 @@ import numpy as np
 from scipy import constants
 
 from ..core.arrays import Array
+from ..core.quasiparticles import LEAST_MAIN_WEIGHT, Gaps, Quasiparticle
 from ..inputs.tight_binding import KPoints
 from ..results.fitted import Interval
 from ..results.tables import as_range, name_of, number, with_error
@@ -16,7 +17,6 @@ from . import questions
 from .channels import Lattice
 from .embedding import Channel, Placement
 from .intervals import intervals_of
-from .quasiparticles import Quasiparticle
 from .transport import PHYSICAL_UNITS, Transport
 
 WIDTH = 110
@@ -134,11 +134,16 @@ def quasiparticle_text(found: Mapping[Any, list[list[Quasiparticle]]]) -> str:
     """Of each channel the one that lies closest to the Fermi level."""
     lines = []
     for name, lists in found.items():
-        every = [each for own in lists for each in own]
+        every = [each for own in lists for each in own if ends_of(each.weight)[0] > 4 * LEAST_MAIN_WEIGHT]
         if closest := min(every, key=lambda each: abs(ends_of(each.energy)[0]), default=None):
             cells = [as_range(each) if isinstance(each, Interval) else number(each) for each in closest[:3]]
             lines.append("{}energy {}, Z {}, width {}".format("" if name is None else f"{name_of(name)}: ", *cells))
     return "\n  ".join(["quasi-particle closest to the Fermi level on the path:", *(lines or ["none"])])
+
+
+def gaps_text(gaps: Gaps) -> str:
+    direct, indirect = (as_range(each) if isinstance(each, Interval) else number(each, 4) for each in gaps)
+    return labelled("gaps", f"direct {direct}, indirect {indirect}")
 
 
 def kelvin(beta: float) -> float:

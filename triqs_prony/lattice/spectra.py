@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from ..core.arrays import Array, antihermitian_part
 from ..core.data import beta_of
+from ..core.quasiparticles import Gaps
 from ..errors import InputError, warn
 from ..inputs.containers import make_blocks, make_gf
 from ..inputs.meshes import MeshReFreq
@@ -20,7 +21,7 @@ from ..inputs.triqs import make_product
 from ..io.atomic import PathLike, check_free
 from ..io.text.writer import write_table
 from ..parallel import on_root
-from ..results.fitted import BETA_TOLERANCE, SCALAR, Interval, Outcome
+from ..results.fitted import BETA_TOLERANCE, SCALAR, Interval, Outcome, successes
 from ..results.grid import check_grid
 from ..uncertainty import with_bands
 from ..validation import Window, check_output_size, checked_window
@@ -29,8 +30,21 @@ from .bands import Bands, numbered
 from .channels import Lattice
 from .comparison import compare_routes
 from .embedding import Channel, Continued
-from .intervals import drifts_of, intervals_of, level_of, of_members, quasiparticles_of, widened
-from .models import Layout, Shell, bands_of, check_spins, entry_for, holds_both_spins, layout_of, local_blocks
+from .intervals import intervals_of, quasiparticles_of, with_drift
+from .models import (
+    Layout,
+    Mesh,
+    Shell,
+    bands_of,
+    bands_of_sigma,
+    blocks_by_name,
+    check_spins,
+    entry_for,
+    holds_both_spins,
+    layout_of,
+    local_blocks,
+    through_mesh,
+)
 from .report import report_of, spectrum_columns
 from .sums import Team, at_each_point
 from .transport import Transport
@@ -66,23 +80,29 @@ class LatticeSpectra:
     @classmethod
     def of(
         cls, outcomes: Sequence[Outcome], h: Any, mu: float, weights: Any, double_counting: Any, orbitals: Any,
-        n_k: Any, is_nambu: bool, team: Team, library: str | None,
+        n_k: Any, is_nambu: bool, team: Team, library: str | None, mesh: Mesh | None = None,
     ) -> "LatticeSpectra":  # fmt: skip
-        """From the functions of a result and the arguments of `on_lattice`."""
+        """From the functions of a result and the arguments of `on_lattice`. `mesh` is that of a Σ(k)."""
         if not isinstance(mu, Real) or not np.isfinite(mu):
             raise InputError(f"mu is {reprlib.repr(mu)}; give the chemical potential as a number, and weights by name")
-        fits, is_by_spin = local_blocks(outcomes), isinstance(h, Mapping) and bool(h)
-        first = bands_of(next(iter(h.values())) if is_by_spin else h, n_k, weights, is_nambu)
-        layout, bands = layout_of(fits, first.size, orbitals, double_counting, is_nambu), {None: first}
+        blocks, is_by_spin = blocks_by_name(outcomes), isinstance(h, Mapping) and bool(h)
+
+        def bands_for(given: Any) -> Bands:
+            if mesh is None:
+                return bands_of(given, n_k, weights, is_nambu)
+            return bands_of_sigma(given, n_k, weights, is_nambu, mesh, list(next(iter(blocks.values())).blocks))
+
+        first = bands_for(next(iter(h.values())) if is_by_spin else h)
+        layout, bands = layout_of(blocks, first.size, orbitals, double_counting, is_nambu), {None: first}
         if is_by_spin:
             layout = replace(layout, may_mix=False)
-            bands = {name: bands_of(entry_for("h", h, name), n_k, weights, is_nambu) for name in layout.shells}
+            bands = {name: bands_for(entry_for("h", h, name)) for name in layout.shells}
             if any(each.points.shape != first.points.shape for each in bands.values()):
                 raise InputError(
                     "the Hamiltonians of the blocks differ in shape; give all the same k-points and orbitals"
                 )
         check_spins(layout, first)
-        one = next(iter(fits.values()))
+        one = successes(outcomes)[0][1]
         empty = cls({}, float(mu), beta_of(one.data), first.size == 1 and one.part == SCALAR, library, team=team)
         return empty._laid_out(layout, bands)
 
@@ -191,6 +211,8 @@ class LatticeSpectra:
 
         def on_path(channel: Channel) -> Bands:
             bands = channel.bands
+            if bands.origins is not None:
+                return through_mesh(bands, path)
             if path is None and channel.path is not None:
                 return channel.path
             if path is None and bands.hoppings is None and channel.frames is None:
@@ -222,6 +244,14 @@ class LatticeSpectra:
                 lambda each: each.bands.on(each.bands.checked_hoppings().on_plane(n_k, centre, axes))
             )
         )
+
+    def at_named_points(self, k: Array) -> "LatticeSpectra":
+        """The same with the coordinates of points that were only a list, as those of an irreducible wedge are."""
+
+        def named(channel: Channel) -> Bands:
+            return replace(channel.bands, points=replace(channel.points, k=k, zone=None), is_wedge=True)
+
+        return self._of_lattice(self.lattice.with_bands(named))
 
     @property
     def k(self) -> Array | None:
@@ -318,15 +348,21 @@ class LatticeSpectra:
                 f"β looks wrong: the added Σ has {beta:g} and the first {self.beta:g}, which is used; "
                 "give those of one run"
             )
-        more = layout_of(fits, self.lattice.first.bands.size, orbitals, double_counting, self.layout.is_nambu)
+        more = layout_of(
+            blocks_by_name(list(sigma.outcomes())),
+            self.lattice.first.bands.size,
+            orbitals,
+            double_counting,
+            self.layout.is_nambu,
+        )
         return self._laid_out(self.layout.with_more(more), {name: each.bands for name, each in self.channels.items()})
 
     # Quasi-particles and transport.
 
     def quasiparticles(self, window: Window | None = None) -> Any:
-        """For each k-point a list of `Quasiparticle`, the heaviest first. Ask a path for them, as ``along()`` gives.
+        """For each k-point what `Result.quasiparticles` gives. Ask a path for them, as ``along()`` gives it.
 
-        They solve ω = eigenvalue of [H(k) - μ + Re Σ(ω)] within the `window`, which by default holds all bands.
+        A Σ that came on the real axis gives the solutions of ω = eigenvalue of [H(k) - μ + Re Σ(ω)] instead.
 
         >>> import numpy as np
         >>> from triqs_prony import TightBinding, solve_arrays
@@ -337,7 +373,19 @@ class LatticeSpectra:
         >>> print(f"{abs(energy):.2f} {weight:.2f} {width:.2f}")
         0.00 1.02 0.10
         """
-        return self.shaped(quasiparticles_of(self.lattice, self.window_of(window)))
+        return self.shaped(quasiparticles_of(self.lattice, _energies(window)))
+
+    def gaps(self) -> Gaps:
+        """The ``direct`` and the ``indirect`` gap between the main quasi-particles at these k-points.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(np.round(sigma.on_lattice([-3.0, 0.0, 3.0]).gaps(), 3))
+        [4. 2.]
+        """
+        return self.lattice.gaps_under(self.lattice)
 
     def transport(self, beta: float | None = None, *, eta: float = 0.0, window: Window | None = None) -> Transport:
         """The dc conductivity, resistivity, Seebeck coefficient and thermal conductivity, without vertex corrections.
@@ -561,9 +609,7 @@ class LatticeBand:
         def of_lattice(lattice: Lattice) -> Any:
             return function(spectra._of_lattice(lattice, iterations=(), draws_band=False))
 
-        found = of_members(spectra.lattice, of_lattice)
-        others = [of_lattice(each.with_bands_of(spectra.lattice)) for each in spectra.iterations]
-        return widened(found, drifts_of(others, level_of(spectra.lattice))) if others else found
+        return with_drift(spectra.lattice, of_lattice, spectra.iterations)
 
     def total(self, omega: ArrayLike, eta: float = 0.0) -> Any:
         """An `Interval` on the density of states of all bands.
@@ -648,7 +694,21 @@ class LatticeBand:
         [-1.02 -1.02 -1.02]
         """
         spectra = self.spectra
-        return spectra.shaped(quasiparticles_of(spectra.lattice, spectra.window_of(window), spectra.iterations))
+        return spectra.shaped(quasiparticles_of(spectra.lattice, _energies(window), spectra.iterations))
+
+    def gaps(self) -> Gaps:
+        """What `LatticeSpectra.gaps` gives, with an `Interval` for each.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> band = sigma.uncertainty(members=20)
+        >>> print(np.round(sigma.on_lattice([-3.0, 0.0, 3.0]).band.gaps().indirect, 3))
+        [2. 2. 2.]
+        """
+        lattice = self.spectra.lattice
+        return Gaps(**with_drift(lattice, lambda other: lattice.gaps_under(other)._asdict(), self.spectra.iterations))
 
     def transport(self, beta: float | None = None, *, eta: float = 0.0, window: Window | None = None) -> Transport:
         """What `LatticeSpectra.transport` gives, with an `Interval` for each tensor.
@@ -683,6 +743,10 @@ class LatticeBand:
         """
         question = questions.optical(self.spectra.lattice, omega, beta, eta, window)
         return _with_positive_diagonal(self._intervals(question)[None])
+
+
+def _energies(window: Window | None) -> tuple[float, float]:
+    return (-np.inf, np.inf) if window is None else checked_window(window)
 
 
 def _with_positive_diagonal(tensors: Interval) -> Interval:

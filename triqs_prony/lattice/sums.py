@@ -83,17 +83,28 @@ class Line(NamedTuple):
 
     z: Array
     sigma: Array
+    at_point: Callable[[int, Array], Array] | None = None
+    """If Σ depends on k: from the index of a point and some of the `z` to X. `sigma` is then that of the first."""
 
     @classmethod
     def of(cls, channel: Channel, z: Array, mu: float, far_from_axis: bool = False) -> "Line":
-        with np.errstate(divide="ignore", invalid="ignore"):
-            sigma = channel.self_energy(z, mu, far_from_axis)
-        return cls(z + mu + channel.shift, np.ascontiguousarray(sigma.transpose(1, 2, 0)))
+        def sigma_at(index: int, z: Array) -> Array:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return np.ascontiguousarray(channel.at(index).self_energy(z, mu, far_from_axis).transpose(1, 2, 0))
+
+        level = mu + channel.shift
+        return cls(z + level, sigma_at(0, z), None if channel.is_local else lambda index, z: sigma_at(index, z - level))
 
     def pieces(self) -> Iterator["Line"]:
         for start in range(0, max(len(self.z), 1), FREQUENCIES_AT_ONCE):
             chosen = slice(start, start + FREQUENCIES_AT_ONCE)
-            yield Line(self.z[chosen], np.ascontiguousarray(self.sigma[:, :, chosen]))
+            yield Line(self.z[chosen], np.ascontiguousarray(self.sigma[:, :, chosen]), self.at_point)
+
+    def green(self, folded: Folded, z_of_rest: Array | None = None) -> Green:
+        sigma = (
+            self.sigma if self.at_point is None else np.array([self.at_point(each, self.z) for each in folded.indices])
+        )
+        return Green.of(folded, self.z, sigma, z_of_rest)
 
     def values_per_point(self, bands: Bands) -> int:
         return max(len(self.z), 1) * max(len(self.sigma) ** 2, bands.size)
@@ -117,7 +128,7 @@ def _sums_on(
 def _term_of_green(
     term: Callable[[Green, Array], Sequence[Array]], line: Line, folded: Folded, weights: Array
 ) -> Sequence[Array]:
-    return term(Green.of(folded, *line), weights)
+    return term(line.green(folded), weights)
 
 
 def _weighted(weights: Array, values: Array) -> Array:
@@ -196,7 +207,7 @@ def at_each_point(channel: Channel, z: Array, mu: float, is_diagonal: bool) -> A
     values = np.empty((len(bands.weights), len(z), *((size + 1,) if is_diagonal else (size, size))), complex)
 
     def store(folded: Folded, _: Array) -> list[Array]:
-        green = Green.of(folded, *line)
+        green = line.green(folded)
         if frames is not None:
             found = frames.local(green.projected().transpose(0, 3, 1, 2))
             if is_diagonal:

@@ -21,7 +21,6 @@ from ..errors import InputError, warn
 from ..inputs.tight_binding import MESH_POINTS
 from ..validation import MAX_K_POINTS
 from .bands import Bands, Folded
-from .dyson import Green
 from .embedding import Channel
 from .sums import Line, Team, sum_over_k
 
@@ -96,6 +95,8 @@ def has_cell(channel: Channel) -> bool:
 
 
 def check_velocities(channel: Channel) -> None:
+    if not channel.is_local:
+        raise InputError("transport is given for a local Σ alone, since the slope of Σ(k) would add to the velocities")
     if channel.is_nambu:
         raise InputError("transport is not given for Nambu blocks, since the bubble lacks the supercurrent")
     if channel.velocities is None and channel.bands.hoppings is None:
@@ -193,7 +194,7 @@ class Current(NamedTuple):
 
     def __call__(self, folded: Folded) -> Array:
         """Shape (K, axes, n, n, W)."""
-        green = Green.of(folded, *self.line, self.z_of_rest).matrices()
+        green = self.line.green(folded, self.z_of_rest).matrices()
         spectra = (green.transpose(0, 2, 1, 3).conj() - green) * (0.5j / -np.pi)
         count, size = spectra.shape[:2]
         velocities = self.velocities(folded.indices)[:, self.axes, :size, :size]

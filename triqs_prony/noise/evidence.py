@@ -155,7 +155,7 @@ def ridge_fit(
     while count < len(prior.columns):
         count = int(np.count_nonzero(prior.energies <= bandwidth))
         part = frame[:, :count]
-        ridge = Ridge(svd(triangle[:count, :count], lapack_driver="gesvd", check_finite=False))
+        ridge = Ridge(_decomposed(triangle[:count, :count]))
         left, singular, right = ridge.left, ridge.singular, ridge.right
         inside = part.T @ white
         outside = float(((white - part @ inside) ** 2).mean(axis=1).sum())
@@ -182,6 +182,14 @@ def ridge_fit(
             break
         bandwidth *= BANDWIDTH_RATIO
     return max(fits, key=lambda fit: fit.evidence)
+
+
+def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
+    """The faster of LAPACK's two methods does not always converge on a kernel this singular."""
+    try:
+        return svd(matrix, check_finite=False)
+    except np.linalg.LinAlgError:
+        return svd(matrix, lapack_driver="gesvd", check_finite=False)
 
 
 def loudness(rows: Array, prior: Prior, data: Array, shape: Covariance, orbitals: Array) -> Array:

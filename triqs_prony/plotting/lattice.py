@@ -32,7 +32,7 @@ MOST_ORBITAL_CURVES = 8
 # A(k, 0) below this many times the mean of A(k, ω) over the whole window is no Fermi surface.
 FAINTEST_SURFACE = 0.5
 # A solution of the quasi-particle equation is drawn if it has this weight, and a width below this share of the view.
-LIGHTEST_DRAWN = 0.02
+LIGHTEST_DRAWN = 0.2
 WIDEST_DRAWN = 0.05
 
 

@@ -247,6 +247,20 @@ class Uncertainty:
         """
         return self.intervals_at(chosen_beta(beta, self.result))
 
+    def quasiparticles(self, h: ArrayLike, overlap: ArrayLike | None = None, window: Any = None) -> list[Any]:
+        """What `Result.quasiparticles` gives, with an `Interval` for each energy, weight and width.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print(np.round(sigma.uncertainty(members=20).quasiparticles(3.0)[0].energy, 3))
+        [4. 4. 4.]
+        """
+        own: Any = copy(self.result)
+        own.band = self
+        return own.solve_dyson(h, overlap, window, with_band=True)
+
     def intervals_at(self, beta: float | None) -> dict[str, Interval]:
         """`observables` without checks or warnings. None stands for an unknown β."""
         part, found = self.result.part, {}

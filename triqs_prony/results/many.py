@@ -13,12 +13,14 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.model import PoleModel
 from ..errors import NOT_CHOSEN, Failure, InputError, SolverError
-from ..inputs.containers import Block2Gf, BlockGf, Gf, make_blocks, make_gf
+from ..inputs.containers import Block2Gf, BlockGf, Gf, is_gf, make_blocks, make_gf
 from ..inputs.meshes import MeshBrZone, MeshProduct, MeshReFreq
 from ..inputs.tight_binding import checked_corners
 from ..inputs.triqs import make_product
 from ..io.saved import K_MESH, attributes_of, failure_tree, from_columns, keys_of, to_columns
+from ..lattice.models import entry_for
 from ..settings import Settings
+from ..validation import Window
 from .fitted import (
     BLOCK,
     K_POINT,
@@ -59,6 +61,26 @@ class ItemLayout:
             return dict(found)
         example = next(iter(found.values()))
         return _along_k([found[key] if key in found else _blank(example) for key in self.target_shapes])
+
+    def quasiparticles(self, items: Mapping[Any, Any], h: Any, overlap: Any, window: Window | None) -> Any:
+        """Those of each item, which is a result or a band. A k-point without one has none."""
+
+        def entry(name: str, given: Any, key: Any) -> Any:
+            if given is None or not self.is_lattice:
+                return entry_for(name, given, key)
+            values = np.asarray(given.data if is_gf(given) else given)
+            if values.shape[:1] != (len(self.target_shapes),):
+                raise InputError(
+                    f"the k-points do not match: Σ has {len(self.target_shapes)}, and {name} the shape {values.shape}; "
+                    "give it with k along its first axis"
+                )
+            return values[key]
+
+        found = {
+            key: item.quasiparticles(entry("h", h, key), entry("overlap", overlap, key), window)
+            for key, item in items.items()
+        }
+        return [found.get(key, []) for key in self.target_shapes] if self.is_lattice else found
 
     def observables(self, found: Mapping[Any, dict[str, Any]]) -> Any:
         """An item without any is NaN, under the names that the others have."""
@@ -168,6 +190,10 @@ class Bands(dict[Key, Band], Generic[Key, Band, Found]):
         -1.000
         """
         return self._layout.observables(self._each(lambda band: band.observables(beta)))
+
+    def quasiparticles(self, h: Any, overlap: Any = None, window: Window | None = None) -> Any:
+        """What the result's `quasiparticles` gives, with an `Interval` for each number."""
+        return self._layout.quasiparticles(self, h, overlap, window)
 
     def _each(self, function: Callable[[Any], Any]) -> dict[Key, Any]:
         return {key: function(band) for key, band in self.items()}
@@ -298,6 +324,20 @@ class BlockResult(Continued[AsGf, AsBand], Mapping[Any, Entry], Generic[Entry, A
             return deepcopy(known[identity])
 
         return self._layout.values(self._on_diagonal(once))
+
+    def quasiparticles(self, h: Any, overlap: Any = None, window: Window | None = None) -> Any:
+        """`Result.quasiparticles` as a dict by block, or as a list by k-point.
+
+        For blocks, `h` and `overlap` may be dicts. For a k mesh they have k along their first axis.
+
+        >>> from triqs_prony import BlockGf, Gf, MeshImFreq, solve
+        >>> mesh = MeshImFreq(10.0, "Fermion", 50)
+        >>> blocks = [Gf(mesh=mesh, data=4 / mesh.values())] * 2
+        >>> sigma = solve(BlockGf(name_list=["up", "down"], block_list=blocks), "molecule", self_energy=True)
+        >>> print(round(sigma.quasiparticles({"up": 3.0, "down": -3.0})["down"][0].energy, 3))
+        -4.0
+        """
+        return self._layout.quasiparticles(self._each(lambda result: result), h, overlap, window)
 
     def _on_diagonal(self, function: Callable[[Any], Any]) -> dict[Any, Any]:
         entries = self._each(lambda result: result)

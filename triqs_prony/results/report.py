@@ -18,9 +18,10 @@ from ..inputs.containers import Source
 from ..inputs.meshes import MeshReFreq
 from ..settings import Settings
 from ..solvers.calling import signed_data, signed_model
-from .fitted import Fitted, Outcome, Place, Success, chosen_outcomes, label_of, successes, values_of
+from .fitted import Fitted, Outcome, Place, Success, chosen_outcomes, is_off_diagonal, label_of, successes, values_of
 from .observables import equal_time
 from .peaks import has_peaks, peaks_by_orbital
+from .quasiparticles import PLACED, placed_window
 from .tables import (
     MOST_ITEMS,
     Rows,
@@ -145,7 +146,7 @@ def notes_on_input(
 
 
 def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> list[Note]:
-    notes = [*_gap(items), *_sum_rule(items)]
+    notes = [*_gap(items), *_sum_rule(items), *_holds(items)]
     banded = [(place, one) for place, one in items if one.band is not None]
     if banded and not is_summarized(items):
         notes += _band_notes(banded)
@@ -154,6 +155,23 @@ def notes_on_result(outcomes: Sequence[Outcome], items: Sequence[Success]) -> li
     else:
         notes.append(("errors", "not computed; --uncertainty or result.uncertainty() adds them"))
     return [*notes, ("fit", _verdict(outcomes, items))]
+
+
+def _holds(items: Sequence[Success]) -> Iterator[Note]:
+    """For a Σ of sharp levels, how far from μ the data resolves them."""
+    fits = list({one.model: one for _, one in items if not is_off_diagonal(one.part)}.values())
+    fits = [
+        one for one in fits if one.settings.self_energy and not one.settings.signed and one.data.statistic == "Fermion"
+    ]
+    fits = [
+        one for one in fits if one.assumption == "levels" and len(one.model.poles) and not one.model.poles.imag.any()
+    ]
+    if not fits:
+        return
+    low, high = np.transpose([placed_window(one) for one in fits[:: len(fits) // MOST_ITEMS + 1]])
+    if np.isfinite([low.max(), high.min()]).any():
+        text = f"from w = {low.max():.3g} to {high.min():.3g}, where quasi-particles are placed to {PLACED:.0%}"
+        yield "holds", f"{text}; further out, each level may stand for a group"
 
 
 def _found(fits: Sequence[Fitted], name: str) -> list[Any]:

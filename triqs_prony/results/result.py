@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.causal import PRECISION
 from ..core.data import Statistic, beta_of
 from ..core.model import PoleModel, broadened_structure_factor
+from ..core.quasiparticles import Quasiparticle
 from ..errors import InputError, warn
 from ..inputs.containers import Gf, Source, make_gf
 from ..inputs.meshes import MeshBrZone, MeshReFreq, components_of
@@ -29,6 +30,7 @@ from ..io.saved import (
     restored,
     single_tree,
 )
+from ..lattice.models import Mesh
 from ..lattice.spectra import LatticeSpectra
 from ..lattice.sums import Team
 from ..parallel import Communicator, check_parallel, on_root
@@ -55,6 +57,7 @@ from .fitted import (
 from .grid import Grid, default_eta, default_grid, grid_warnings, hidden_levels
 from .outline import Outline
 from .peaks import bounds_of, peaks_of
+from .quasiparticles import quasiparticles_of
 from .report import report_of, summarized_warnings
 
 if TYPE_CHECKING:
@@ -210,7 +213,7 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         workers: int = 1,
         comm: Communicator | None = None,
     ) -> LatticeSpectra:
-        """Put this self-energy on a lattice; see :doc:`lattice`.
+        """Put this self-energy on a lattice; see :doc:`lattice`. One that depends on k stays on its own mesh.
 
         :param h: the Hamiltonian: energies (n_k,), matrices (n_k, n, n), a Gf on a k mesh, a `TightBinding` or TRIQS's
             ``TBLattice``; or a dict of these by block or spin.
@@ -235,7 +238,8 @@ class Continued(ABC, Generic[AsGf, AsBand]):
         """
         check_parallel(workers, comm)
         choices = h, mu, weights, double_counting, orbitals, n_k, bool(nambu), Team(workers, comm)
-        return LatticeSpectra.of(list(self.outcomes()), *choices, self._library)
+        mesh = None if (zone := self.brillouin_zone()) is None else Mesh(zone, self.usual_path())
+        return LatticeSpectra.of(list(self.outcomes()), *choices, self._library, mesh)
 
     def default_grid(
         self, window: Window | None = None, n_w: int | None = None, eta: float | None = None
@@ -536,6 +540,28 @@ class Result(Fitted, Continued[Gf[MeshReFreq], Uncertainty]):
         [0.7 0.7 0.7]
         """
         return bounds_of(self, low, high)
+
+    def quasiparticles(
+        self, h: ArrayLike, overlap: ArrayLike | None = None, window: Window | None = None
+    ) -> list[Quasiparticle]:
+        """All solutions of Dyson's equation det [E S - h - Σ(E)] = 0, the heaviest first; see :doc:`molecules`.
+
+        It warns if a heavy one lies further from μ than the data resolves.
+
+        :param h: the static Hamiltonian less μ S, in the basis of Σ: a number, a diagonal or a matrix.
+        :param overlap: S, if the basis is not orthonormal. The vectors then have unit length in that metric.
+        :param window: give only those between two energies.
+
+        >>> import numpy as np
+        >>> from triqs_prony import solve_arrays
+        >>> omega = np.pi * np.arange(1, 100, 2) / 10
+        >>> sigma = solve_arrays(omega, 4 / (1j * omega), solver="molecule", self_energy=True)
+        >>> print([(round(each.energy, 3), round(each.weight, 3)) for each in sigma.quasiparticles(3.0)])
+        [(4.0, 0.8), (-1.0, 0.2)]
+        """
+        return self.solve_dyson(h, overlap, window, with_band=False)
+
+    solve_dyson = quasiparticles_of
 
     def outcomes(self) -> Iterator[tuple[Place, "Result"]]:
         yield (), self

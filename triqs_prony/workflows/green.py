@@ -1,28 +1,32 @@
 """Continue G(τ) of the Green code, for each spin and irreducible k-point."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 
-from ..core.arrays import Array, dagger
+from ..api import solve_many
+from ..core.arrays import Array, dagger, hermitian_part
 from ..core.data import Data
 from ..core.model import occupation
-from ..errors import Failure, InputError, SolverError, warn
+from ..errors import Failure, InputError, SolverError, naming, warn
 from ..inputs.containers import Gf, Source, assemble
 from ..inputs.frequencies import data_on_frequencies
 from ..inputs.item import Item, are_equal
+from ..inputs.meshes import MeshBrZone
 from ..io.archive import check_writable, open_archive, store_at_end
 from ..io.atomic import PathLike
 from ..io.gf_writer import gf_tree
 from ..io.tree import read_tree, text_of
+from ..lattice.report import gaps_text, quasiparticle_columns
+from ..lattice.spectra import LatticeSpectra
 from ..parallel import is_root, on_root, resumable, together
 from ..results.fitted import successes
-from ..results.many import BlockResult
-from ..settings import WorkflowKeywords
+from ..results.many import BlockResult, LatticeResult
+from ..settings import Settings, WorkflowKeywords
 from ..validation import Window, check_input_shape, checked_count
 from .job import Job
 
@@ -48,6 +52,10 @@ class Simulation:
     """0, the nodes of the IR grid, then β."""
     g_tau: Array
     """In the atomic basis, with the axes τ, spin, irreducible k, orbital, orbital."""
+    sigma_tau: Array | None = None
+    """The dynamic part of Σ, laid out likewise, if the file holds both parts."""
+    static: Array | None = None
+    """Its Hartree-Fock part, without the axis of τ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +69,8 @@ class System:
     k_weights: Array
     """They sum to 1."""
     has_spinors: bool
+    core: Array | None = None
+    """The one-electron Hamiltonian, laid out like the overlap, if the file holds it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +96,10 @@ def read_simulation(path: PathLike, iteration: int | None = None) -> Simulation:
         tau = np.ravel(mesh[()])
         if len(tau) != len(g_tau) or tau[0] != 0 or not 0 < tau[-1] < np.inf:
             raise InputError(f"{mesh.name} in {path} is not 0, the IR nodes and β; give a file that Green wrote")
-        return Simulation(iteration, float(np.real(mu[()]).item()), tau, g_tau)
+        parts = [file.get(f"{name}/{key}") for key in ("Selfenergy/data", "Sigma1")]
+        sigma = [_matrices(each, axes) for each, axes in zip(parts, (5, 4), strict=True)] if None not in parts else []
+        is_whole = [each.shape for each in sigma] == [g_tau.shape, g_tau.shape[1:]]
+        return Simulation(iteration, float(np.real(mu[()]).item()), tau, g_tau, *sigma * is_whole)
 
 
 def read_system(path: PathLike, simulation: Simulation) -> System:
@@ -97,6 +110,7 @@ def read_system(path: PathLike, simulation: Simulation) -> System:
             _find(file, what, f"symmetry/k/{present}", f"grid/{legacy}")[()]
             for present, legacy in (("ibz2bz", "ir_list"), ("weight_ibz", "weight"), ("mesh_scaled", "k_mesh_scaled"))
         )
+        core = _matrices(file["HF/H-k"], 4) if "HF/H-k" in file else None
         n_atomic = int(_find(file, what, "params/nao")[()])
     irreducible = irreducible.astype(int)
     shape = (len(overlap), len(irreducible), *overlap.shape[2:])
@@ -106,7 +120,8 @@ def read_system(path: PathLike, simulation: Simulation) -> System:
             f"{simulation.g_tau.shape[1:4]}; give the input file of this run"
         )
     weights = weights[irreducible] / weights[irreducible].sum()
-    return System(overlap[:, irreducible], points[irreducible], weights, overlap.shape[-1] == 2 * n_atomic)
+    core = core[:, irreducible] if core is not None and core.shape == overlap.shape else None
+    return System(overlap[:, irreducible], points[irreducible], weights, overlap.shape[-1] == 2 * n_atomic, core)
 
 
 def read_ir_grid(path: PathLike, tau: Array) -> IRGrid:
@@ -167,6 +182,10 @@ WRONG_OVERLAP = 0.02
 COUNT_TOLERANCE = 2e-3
 # The size of an f shell with spin, up to which the solvers are tested and timed.
 LARGE_MATRIX = 14
+# Below this eigenvalue of the overlap, its inverse root would blow up the round-off of Σ.
+DEPENDENT_ORBITALS = 1e-7
+# Σ and G of one iteration differ by its mixing. This much is more than a converged run leaves.
+DYSON_MISS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +206,10 @@ class GreenSpectra:
     total_weight: float
     """The number of states in one cell, from the spectrum."""
     total_weight_from_tau: float
+    lattice: LatticeSpectra | None = None
+    """The run's own Σ(k) on its irreducible k-points, which gives the ``quasiparticles()``, the ``gaps()`` and A(k, ω).
+    It is None with `diagonal`, or if the files lack Σ or the one-electron Hamiltonian.
+    """
 
 
 def continue_green(
@@ -247,6 +270,9 @@ def continue_green(
         spectra, broken_rules = _counted(result, simulation, system, g_tau)
         job.say(f"electrons {spectra.electrons:.6f} (from G(tau): {spectra.electrons_from_tau:.6f})")
         job.say(f"total weight {spectra.total_weight:.6f} (from G(tau): {spectra.total_weight_from_tau:.6f})")
+        if not diagonal and (lattice := _lattice_of(job, simulation, system, grid, spins, result)):
+            spectra = replace(spectra, lattice=lattice)
+            job.say(gaps_text(_with_band(lattice).gaps()))
         for _, item in successes(result.outcomes()):  # so that a saved result still warns
             item.doubts = (*item.doubts, *broken_rules)
         for message in broken_rules if is_root(job.comm) else []:
@@ -281,6 +307,55 @@ def _orthogonalized(g_tau: Array, overlap: Array) -> Array:
             f"with this overlap, G(0) + G(β) misses -1 by {np.nanmax(misses):.2g}; give the input file of this run"
         )
     return g_tau
+
+
+def _lattice_of(
+    job: Job, simulation: Simulation, system: System, grid: IRGrid, spins: tuple[str, ...], green: BlockResult
+) -> LatticeSpectra | None:
+    """Sharp levels continue a Σ of GW best near its gap. A fault here must not cost the spectra of G."""
+    if simulation.sigma_tau is None or simulation.static is None or system.core is None:
+        return None
+    levels, vectors = np.linalg.eigh(system.overlap)
+    if levels.min() < DEPENDENT_ORBITALS:
+        job.say("no quasi-particles: the orbitals are linearly dependent")
+        return None
+    to_orthonormal = vectors / np.sqrt(levels)[..., None, :] @ dagger(vectors)
+    h = hermitian_part(to_orthonormal @ (system.core + simulation.static) @ to_orthonormal)
+    items = _items(to_orthonormal @ simulation.sigma_tau @ to_orthonormal, grid, spins, diagonal=False)
+    settings, count = Settings("molecule", self_energy=True), len(system.k_weights)
+    try:
+        with naming("Σ", True):
+            fits = solve_many(items, settings, workers=job.workers, comm=job.comm).entries
+            zone, shape = MeshBrZone(((1.0,),), (count,)), h.shape[2:]
+            by_spin: dict[Any, Any] = {
+                spin: LatticeResult([fits[spin, str(k)] for k in range(count)], settings, shape, zone) for spin in spins
+            }
+            sigma = BlockResult(by_spin, settings, dict.fromkeys(spins, shape))
+            if job.uncertainty:
+                sigma.uncertainty([0.0], 1.0, seed=job.seed, workers=job.workers, comm=job.comm)
+            lattice = sigma.on_lattice(dict(zip(spins, h, strict=True)), simulation.mu, system.k_weights)
+    except (InputError, SolverError) as problem:
+        warn(f"no quasi-particles: {problem}")
+        return None
+    _check_dyson(lattice, green, float(np.abs(grid.omega).min()))
+    return lattice.at_named_points(system.k_points)
+
+
+def _check_dyson(lattice: LatticeSpectra, green: BlockResult, first: float) -> None:
+    ours = lattice.spectral_function(0.0, first)
+    pairs = [
+        (ours[spin][int(k)], one.model.spectrum(0.0, first)) for ((_, (spin, k)),), one in successes(green.outcomes())
+    ]
+    share = np.linalg.norm([a - b for a, b in pairs]) / (np.linalg.norm([b for _, b in pairs]) or 1) if pairs else 0
+    if share > DYSON_MISS:
+        warn(
+            f"the two routes to the local spectrum disagree: Σ gives a G that is {share:.0%} off the stored one at the "
+            "first frequency; check that the run has converged"
+        )
+
+
+def _with_band(lattice: LatticeSpectra) -> Any:
+    return lattice.band or lattice
 
 
 class _SparseItem(Item):
@@ -352,8 +427,16 @@ def _write(output: PathLike, job: Job, spectra: GreenSpectra, shape: tuple[int, 
         "omega": mesh.values(),
         "A": -diagonals(values).imag / np.pi,
         **{f"A_{name}": diagonals(edge).real for name, edge in spectra.result.band_edges().items()},
-        **{field.name: getattr(spectra, field.name) for field in fields(spectra) if field.name != "result"},
+        **{
+            field.name: getattr(spectra, field.name)
+            for field in fields(spectra)
+            if field.name not in ("result", "lattice")
+        },
     }
+    if spectra.lattice is not None:
+        lattice = _with_band(spectra.lattice)
+        spectrum |= {f"{name}_gap": np.array(each) for name, each in lattice.gaps()._asdict().items()}
+        spectrum["quasiparticles"] = quasiparticle_columns(spectra.lattice.points, lattice.quasiparticles())
     g_w = assemble({key: Gf(mesh=mesh, data=data) for key, data in values.items()})
     store_at_end(
         output, dict(zip(OUTPUT_KEYS, (gf_tree(g_w), spectrum, spectra.result.to_tree()), strict=True)), overwrite

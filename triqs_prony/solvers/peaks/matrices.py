@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ...core.arrays import Array, dagger, from_channels, to_channels
+from ...core.arrays import VARIANCE_MARGIN, Array, dagger, from_channels, to_channels
+from ...core.causal import PRECISION, causal_fit
 from ...core.least_squares import Ridge
-from ...core.misfit import Misfit, spanning_grid
+from ...core.misfit import COMPRESSION_ERROR, SPANNING_STEP, Misfit, spanning_grid
 from ...core.model import PoleModel
+from ...core.pick import Levels
 from ..pencils import PositivePencil, sampled_pencil
 from .fit import (
     CENTRE,
@@ -24,7 +26,7 @@ from .fit import (
     reach,
     scaled_derivatives,
 )
-from .search import PARAMETER_COST, segment_points
+from .search import CIRCLE_POINTS, PARAMETER_COST, segment_points
 
 # Polish peaks whose matrix weights are sums of terms v v†, and so positive and of low rank by construction.
 #
@@ -45,13 +47,28 @@ class Factors:
     @property
     def weights(self) -> Array:
         """Shape (K, n, n)."""
-        terms = self.vectors[:, :, None] * self.vectors[:, None, :].conj()
-        return np.tensordot(self.owners == np.arange(len(self.shapes))[:, None], terms, 1)
+        weights = np.zeros((len(self.shapes), self.vectors.shape[1], self.vectors.shape[1]), complex)
+        for owner, vector in zip(self.owners, self.vectors, strict=True):
+            weights[owner] += np.outer(vector, vector.conj())
+        return weights
 
-    def without(self, peak: int) -> "Factors":
-        kept = self.owners != peak
-        owners = self.owners[kept] - (self.owners[kept] > peak)
-        return Factors(np.delete(self.shapes, peak, 0), np.delete(self.free, peak, 0), owners, self.vectors[kept])
+    @classmethod
+    def of(cls, levels: Levels, chi2: float = np.inf) -> "Factors":
+        count = len(levels.energies)
+        return cls(
+            peaks_from(levels.energies), peaks_from(np.ones(count)) > 0, np.arange(count), levels.vectors + 0j, chi2
+        )
+
+    @property
+    def density(self) -> PoleModel:
+        """For levels."""
+        return PoleModel.decaying(self.shapes[:, CENTRE], self.weights)
+
+    def select(self, is_kept: Array) -> "Factors":
+        """Some of the peaks, each with all its terms."""
+        terms = is_kept[self.owners]
+        owners = (np.cumsum(is_kept) - 1)[self.owners[terms]]
+        return Factors(self.shapes[is_kept], self.free[is_kept], owners, self.vectors[terms])
 
     @property
     def parameters(self) -> int:
@@ -177,8 +194,14 @@ class _Jacobian:
 
 # Noise gives a Hermitian matrix eigenvalues up to 2√n standard errors; these many more make one significant.
 RANK_MARGIN = 1.0
-# A residue of higher rank may be several levels that shared poles failed to tell apart.
-TRUSTED_RANK = 2
+# A step of the polish costs the cube of its parameters. Up to the first number of them, fits of several orders are
+# compared. Up to the second, one is polished if it misses the data.
+MOST_COMPARED = 200
+MOST_POLISHED = 1200
+# The interpolant's weight lies within about this factor of the levels of its trace.
+SUPPORT_SPREAD = 1.35
+# The pencil's points lie this factor apart, and reach by its square beyond the spectrum on either side.
+POINT_RATIO = 1.9
 
 
 def factor_score(fit: Factors) -> float:
@@ -194,74 +217,67 @@ def positive_version(misfit: Misfit, shared: Peaks, gap: float = 0.0) -> Factors
     return polish_factors(misfit, start, gap, shared.chi2 + 2 * shared.parameters)
 
 
-def best_matrix_levels(misfit: Misfit, shared: Peaks, limit: int, gap: float = 0.0) -> Factors:
-    """The better of `shared` made positive, and of rank-one levels from the block form of Prony's method.
+def is_cheap(fit: Factors) -> bool:
+    """Whether it can be polished many times."""
+    return 2 * fit.vectors.size <= MOST_COMPARED
 
-    The block form tells close levels apart by their vectors, where shared poles cannot.
+
+def interpolant(misfit: Misfit) -> PoleModel | None:
+    """Step 1 for the block pencils: the paper's Eq. (2) on a real grid, with Hermitian weights X (K, n, n).
+
+    A ridge takes the place of its cutoff: X minimizes χ² + Σ_k |X_k|² / prior_k². No element has weight where the trace
+    has none, so the prior follows a causal fit of that. This keeps most of the noise out of the pencil.
     """
-    best = positive_version(misfit, shared, gap)
-    if _explains(best, shared) and np.bincount(best.owners).max() <= TRUSTED_RANK:
-        return _with_least_ranks(misfit, best, gap)
-    interpolant = ridge_interpolant(misfit)
-    pencil = PositivePencil(segment_points(misfit), interpolant.poles.real, interpolant.residues)
+    trace, unit = causal_fit(misfit.traced().softened(10 / PRECISION)), misfit.z[0].imag
+    if not len(trace.weights):
+        return None
+    grid = spanning_grid(misfit.omega, SPANNING_STEP / 2)
+    distances = (np.arcsinh(grid[:, None] / unit) - np.arcsinh(trace.positions / unit)) / np.log(SUPPORT_SPREAD)
+    prior = np.exp(-(distances**2) / 2) @ trace.weights
+    prior *= trace.weights.sum() / prior.sum() / np.sqrt(misfit.size)
+    design = misfit.levels(grid) * prior
+    is_seen = np.linalg.norm(design, axis=0) > COMPRESSION_ERROR * min(1, np.linalg.norm(design) / len(grid))
+    weights = prior[is_seen, None] * Ridge.of(design[:, is_seen]).solve(misfit.target, 1)
+    return PoleModel.decaying(grid[is_seen], from_channels(weights))
+
+
+def interpolant_pencil(misfit: Misfit) -> PositivePencil | None:
+    if (smooth := interpolant(misfit)) is None:
+        return None
+    grid, weights = smooth.poles.real, smooth.residues
+    signals = np.abs(smooth.pole_weights()) * np.linalg.norm(misfit.levels(grid), axis=0)
+    distances = np.abs(grid[signals > min(1, signals.max() / 2) + signals.max() / 1000])
+    low = max(distances.min() / POINT_RATIO**2, misfit.z[0].imag)
+    high = max(min(distances.max() * POINT_RATIO**2, misfit.omega[-1]), POINT_RATIO * low)
+    count = max(int(np.log(high / low) / np.log(POINT_RATIO)) + 2, CIRCLE_POINTS // 2)
+    is_real = np.abs(weights.imag).max() < np.finfo(float).eps ** 0.75 * np.abs(weights).max()
+    return PositivePencil(1j * np.geomspace(low, high, count), grid, weights.real if is_real else weights)
+
+
+def fewest_factors(misfit: Misfit, pencil: PositivePencil, gap: float) -> Factors:
+    """The pencil's levels above its noise. If they are few: as many as pay for themselves after a polish."""
     fits: dict[int, Factors] = {}
 
     def of_order(order: int) -> Factors:
         if order not in fits:
-            positions, vectors = pencil.terms(order)
-            free = peaks_from(np.ones(order)) > 0
-            start = Factors(peaks_from(positions), free, np.arange(order), vectors)
+            start = Factors.of(Levels(*pencil.terms(order)))
             fits[order] = polish_factors(misfit, start, gap, min(map(factor_score, fits.values()), default=np.inf))
         return fits[order]
 
-    if not pencil.max_order:
-        return best
     order = max(pencil.noise_order, 1)
+    if not is_cheap(many := Factors.of(Levels(*pencil.terms(order)))):
+        many = replace(many, shapes=bounded(many.shapes, gap))
+        misses = misfit.chi2(many.density) > VARIANCE_MARGIN * misfit.target.size
+        return polish_factors(misfit, many, gap) if misses and 2 * many.vectors.size <= MOST_POLISHED else many
     for step in (1, -1):
         while 0 < order + step <= pencil.max_order:
             if factor_score(of_order(order)) <= factor_score(of_order(order + step)):
                 break
             order += step
-    other = _merged(misfit, of_order(order), limit, gap)
-    best = min(best, other, key=factor_score) if len(other.shapes) <= limit else best
-    return polish_factors(misfit, best, gap)  # it may have been given up on the way
+    return _merged(misfit, polish_factors(misfit, of_order(order), gap), gap)
 
 
-def _with_least_ranks(misfit: Misfit, fit: Factors, gap: float) -> Factors:
-    """Lower each residue's rank where that pays: a needless term takes weight from a neighbour, and displaces it."""
-    for level in np.flatnonzero(np.bincount(fit.owners) > 1):
-        terms = np.flatnonzero(fit.owners == level)
-        directions, lengths, _ = np.linalg.svd(fit.vectors[terms].T, full_matrices=False)
-        kept = fit.owners != level
-        vectors = np.vstack([fit.vectors[kept], (directions * lengths).T[:-1]])
-        owners = np.append(fit.owners[kept], np.full(len(lengths) - 1, level))
-        start = replace(fit, owners=owners, vectors=vectors)
-        # Both scores hold the χ² of `fit`, so their difference is the price of the term.
-        goal = fit.chi2 + factor_score(fit) - factor_score(start)
-        fit = min(fit, polish_factors(misfit, start, gap, goal), key=factor_score)
-    return fit
-
-
-def _explains(fit: Factors, shared: Peaks) -> bool:
-    """Whether χ² rose by no more than the parameters that were given up account for."""
-    lost = max(shared.parameters - fit.parameters, 0)
-    return fit.chi2 < shared.chi2 + lost + 3 * np.sqrt(2 * lost) + 1
-
-
-def ridge_interpolant(misfit: Misfit) -> PoleModel:
-    """Step 1 for the block pencils: the paper's Eq. (2) on the spanning grid, with Hermitian weights X (K, n, n).
-
-    A ridge takes the place of its cutoff: X minimizes χ² + Σ_k |X_k|² / prior_k².
-    """
-    grid = spanning_grid(misfit.omega)
-    design = misfit.levels(grid)
-    prior = np.linalg.norm(misfit.target) / np.linalg.norm(design, axis=0) / np.sqrt(len(grid) * misfit.target.shape[1])
-    prior /= 1 + (grid / misfit.omega[-1]) ** 2
-    weights = prior[:, None] * Ridge.of(design * prior).solve(misfit.target, 1)
-    return PoleModel.decaying(grid, from_channels(weights))
-
-
-def _merged(misfit: Misfit, fit: Factors, limit: int, gap: float) -> Factors:
+def _merged(misfit: Misfit, fit: Factors, gap: float) -> Factors:
     """Give neighbouring levels one position, closest first, for as long as that pays."""
     while len(fit.shapes) > 1:
         order = np.argsort(fit.shapes[:, CENTRE])
@@ -272,7 +288,7 @@ def _merged(misfit: Misfit, fit: Factors, limit: int, gap: float) -> Factors:
         kept, owners = np.unique(np.where(fit.owners == pair[1], pair[0], fit.owners), return_inverse=True)
         start = replace(fit, shapes=shapes[kept], free=fit.free[kept], owners=owners)
         trial = polish_factors(misfit, start, gap, factor_score(fit))
-        if factor_score(trial) >= factor_score(fit) and len(fit.shapes) <= limit:
+        if factor_score(trial) >= factor_score(fit):
             break
         fit = trial
     return fit
@@ -295,7 +311,9 @@ def rank_one_lorentzians(misfit: Misfit, must_reach: float) -> Factors | None:
     # Between the first Matsubara points no interpolant is accurate enough, so each point moves to the next node.
     nodes = np.searchsorted(misfit.z.imag, segment_points(misfit).imag)
     z = misfit.z[np.unique(np.minimum(nodes, len(misfit.z) - 1))]
-    pencil = sampled_pencil(z, ridge_interpolant(misfit)(z))
+    if (smooth := interpolant(misfit)) is None:
+        return None
+    pencil = sampled_pencil(z, smooth(z))
     singular = pencil.singular[: min(MAX_PEAKS_PER_ORBITAL * n, pencil.max_order) + 1]
     clear = np.flatnonzero((singular[:-1] > CLEAR_GAP * singular[1:])[n - 1 :])
     if not len(clear):
@@ -323,7 +341,7 @@ def without_undetermined(misfit: Misfit, fit: Factors, allowance: float, gap: fl
     queue = [level for level in np.argsort(-errors) if errors[level] > 1]
     while queue and len(errors) > 1:
         level = queue.pop(0)
-        trial = polish_factors(misfit, fit.without(level), gap, allowed)
+        trial = polish_factors(misfit, fit.select(np.arange(len(errors)) != level), gap, allowed)
         if trial.chi2 < allowed and (errors[level] > 1 or factor_score(trial) < factor_score(fit)):
             fit, errors = trial, position_errors(misfit, trial)
             # Any other level may have paid for itself only beside the one that is gone.
