@@ -128,7 +128,7 @@ def test_a_failed_solve_is_an_error(monkeypatch, failure, refine):
         monkeypatch.setattr(cvxpy.Problem, "status", cvxpy.OPTIMAL_INACCURATE)
         monkeypatch.setattr(cvxpy.Problem, "solve", lambda *_, **__: 0.0)
     with pytest.raises(SolverError, match="did not converge"):
-        solved(OMEGA, poles([-1, 0.5], [0.4, 0.6])(Z), solver="molecule", gap=0.4, refine=refine)
+        solved(OMEGA, noisy(poles([-1, 0.5], [0.4, 0.6])(Z), 1e-5), solver="molecule", gap=0.4, refine=refine)
 
 
 def test_cutting_planes_that_do_not_converge_are_an_error(monkeypatch):

@@ -19,7 +19,15 @@ from samples import write_samples
 from torch import Tensor, nn
 
 from triqs_prony.solvers.candidates import network
-from triqs_prony.solvers.candidates.network import CELL_WIDTHS, CELLS, EDGES, forward, unit_of, with_positions
+from triqs_prony.solvers.candidates.network import (
+    CELL_WIDTHS,
+    CELLS,
+    EDGES,
+    LEAST_ERROR,
+    forward,
+    unit_of,
+    with_positions,
+)
 
 SEED = 1000
 CHANNELS = (32, 56, 80, 112)
@@ -32,7 +40,6 @@ WEIGHT_DECAY = 0.05
 ETA, GOOD_ENOUGH = 0.02, 0.02
 # The weight of the term that teaches the error bars. It is free of scale, so it also teaches gaps and dips.
 ERROR_BAR_WEIGHT = 0.4
-LEAST_ERROR = 0.002
 # One wild sample must not overflow its error bars, which would turn all weights into NaN.
 LARGEST_LOG_ERROR = 10.0
 

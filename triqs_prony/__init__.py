@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from . import uncertainty as uncertainty
     from . import workflows as workflows
     from .api import set_from_prony, solve, solve_arrays, solve_times
-    from .bath import Bath, fit_bath
     from .core.quasiparticles import Quasiparticle
     from .inputs.bins import Bins
     from .inputs.containers import Block2Gf, BlockGf, Gf
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
     from .results.peaks import Peak
     from .results.result import Result
     from .solvers.interface import available_solvers, register_solver
+    from .workflows.bath import Bath, fit_bath
     from .workflows.material import lattice_from_archive
     from .workflows.text import solve_text
 
@@ -94,7 +94,7 @@ _HOMES = {
     "lattice.spectra": ["LatticeSpectra"],
     "workflows.material": ["lattice_from_archive"],
     "core.quasiparticles": ["Quasiparticle"],
-    "bath": ["Bath", "fit_bath"],
+    "workflows.bath": ["Bath", "fit_bath"],
     "lattice.transport": ["Transport"],
     "io.gf_reader": ["read_gf"],
     "io.gf_writer": ["write_gf"],

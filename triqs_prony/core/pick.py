@@ -20,6 +20,8 @@ from .model import PoleModel
 # the pencil alone is still as close as a fit.
 PICK_ROUND_OFF = 5e-15
 PICK_EXACT = 1e-11
+# The positive eigenvalues that errors make are at most this many times the size of the negative ones.
+CLEAR_OF_ERROR = 10.0
 # The share of its error by which data may fail to be causal. Many points fail together, so it is less than 1.
 PICK_SLACK = 0.3
 # So many frequencies, evenly spaced in the log of their index, span all that round-off leaves of the space.
@@ -114,7 +116,7 @@ class _Pencil(NamedTuple):
         z, green = 1j * omega[points], values[points]
         norms, vectors = np.linalg.eigh(_pick_matrix(z, green))
         floor = _floor(norms) or 1.0
-        return cls(z, green, vectors / np.sqrt(np.maximum(norms, floor)), int(np.count_nonzero(norms > floor)))
+        return cls(z, green, vectors / np.sqrt(np.maximum(norms, floor)), _rank(norms, floor))
 
     def _stacked(self, matrices: Array) -> Array:
         return (np.sqrt(self.z.imag)[:, None, None] * matrices).reshape(-1, self.green.shape[1])
@@ -146,6 +148,13 @@ def against_room(levels: Levels, z: Array, errors: Array, probes: Levels) -> Arr
 
 def _floor(norms: Array) -> float:
     return float(max(-norms[0], np.finfo(float).eps * abs(norms[-1]) / 2))
+
+
+def _rank(norms: Array, floor: float) -> int:
+    """How many eigenvalues are no error. Those of a few levels end abruptly, and the next may exceed the floor."""
+    clear = norms[norms > CLEAR_OF_ERROR * floor]
+    ends_abruptly = len(clear) > 0 and clear[0] > CLEAR_OF_ERROR**3 * floor
+    return len(clear) if ends_abruptly else int(np.count_nonzero(norms > floor))
 
 
 def pick_points(count: int) -> Array:

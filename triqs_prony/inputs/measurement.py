@@ -52,7 +52,7 @@ LEAST_CUTOFF = 2e4
 LARGEST_CUTOFF = 1e8
 # A Lorentzian has less than round-off of its weight this far past the cutoff.
 KERNEL_REACH = 1e12
-RANK_CUTOFF = 1e-15
+KERNEL_CUTOFF = 1e-15
 # SciPy's Bessel functions give up near 1e9. Past this, their first two asymptotic terms are exact.
 BESSEL_REACH = 1e8
 
@@ -113,7 +113,7 @@ class FrequencyBasis:
         """
         x, kernel = self.poles, self.kernel(self.poles)
         inside = np.abs(x) <= self.cutoff
-        endless = np.abs(measured[:, ~inside]).max(axis=1) > RANK_CUTOFF
+        endless = np.abs(measured[:, ~inside]).max(axis=1) > KERNEL_CUTOFF
         decay = (self.cutoff / np.maximum(np.abs(x), self.cutoff)) ** np.c_[[1, 2]]
         tails = np.concatenate([decay * (x > self.cutoff), decay * (x < -self.cutoff)]).T
         columns = np.hstack([np.eye(len(x))[:, inside], tails])
@@ -126,7 +126,7 @@ class FrequencyBasis:
 
     def _solve(self, known: Array, wanted: Array) -> Array:
         scale = np.tile(np.maximum(self.frequencies, 1), 2)  # G falls as 1/ω, and is known to relative accuracy
-        return lstsq(known.T * scale, wanted.T, cond=RANK_CUTOFF, lapack_driver="gelsy")[0].T * scale
+        return lstsq(known.T * scale, wanted.T, cond=KERNEL_CUTOFF, lapack_driver="gelsy")[0].T * scale
 
 
 @lru_cache(maxsize=8)

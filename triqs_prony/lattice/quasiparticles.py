@@ -86,11 +86,14 @@ def is_metal(channel: Channel, mu: float, gap: float) -> bool:
     """Whether the number of bands below μ changes with k, and not just as a pole of Σ(k) crosses the `gap`."""
     if not channel.is_local and any(np.any(np.abs(fit.model.poles) < gap / 2) for fit in channel.fits):
         return False
-    counts, zero = set(), np.array([1e-9j * np.ptp(channel.extent(mu))])
+    # It must do so on both sides of μ, since a Mott insulator's Σ may have its pole right there.
+    span = float(np.ptp(channel.extent(mu)))
+    sides, counts = np.clip(gap, 0, span) / 4 * np.array([-1, 1]), []
     for index, h, projectors in _hamiltonians(channel, mu):
-        sigma = hermitian_part(channel.at(index).self_energy(zero, mu)[0])
-        counts.add(np.count_nonzero(np.linalg.eigvalsh(h + dagger(projectors) @ sigma @ projectors) < 0))
-    return len(counts) > 1 and (channel.bands.counts is None or not np.ptp(channel.bands.counts))
+        sigma = hermitian_part(channel.at(index).self_energy(sides + 1e-9j * span, mu))
+        energies = np.linalg.eigvalsh(h + dagger(projectors) @ sigma @ projectors)
+        counts.append(np.count_nonzero(energies < sides[:, None], axis=1))
+    return bool(np.ptp(counts, axis=0).all()) and (channel.bands.counts is None or not np.ptp(channel.bands.counts))
 
 
 def gaps_of(solutions: list[list[Solutions]], energies: list[Array]) -> Gaps:

@@ -8,7 +8,6 @@ A sample of the posterior repeats the last step with a drawn default model and w
 smooth spectrum that fits the data, as the best fit is.
 """
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,7 +29,7 @@ from .plain import TAIL_WEIGHT, Design, PlainFits
 # The default model keeps this share of the plain fits, so that nothing which the data needs is missing from it.
 PLAIN_SHARE = 0.01
 # The network gives its mean error. A drawn default is this many times further off, since the data takes some back.
-ERROR_GAIN = 2.5
+ERROR_GAIN = 3.5
 # Without the network, the root of the default model is taken to be off by this share, and by what the fits differ.
 PLAIN_ERROR = 0.15
 # The errors of a default model go together over about this many bumps, and over no less than this many πT.
@@ -38,8 +37,8 @@ CORRELATED_BUMPS = 1.5
 THERMAL_LENGTH = 0.5
 # The default of a matrix lacks the elements off its diagonal, which adds this relative error.
 COUPLING_ERROR = 0.3
-OFF, LEAST, EN, VARY = 0.5, 0, 1, 0
-exec(os.environ.get("SET", ""))
+# Those elements are drawn at this share of the size of the diagonal's errors.
+OFF_DIAGONAL_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class DefaultModel:
             weights = weights * (wanted / (to_cells @ weights + np.finfo(float).tiny) @ to_cells + beyond)
         # Where the network expects no weight at all, the relative error stops at 2.
         variances = unit * (ERROR_GAIN * error) ** 2
-        errors = np.sqrt(variances / (wanted + variances / 4) @ to_cells + beyond * smooth.errors**2 + LEAST**2)
+        errors = np.sqrt(variances / (wanted + variances / 4) @ to_cells + beyond * smooth.errors**2)
 
         trust = network.familiarity(view)
         weights = trust * weights + (1 - trust + np.finfo(float).eps) * smooth.weights
@@ -95,15 +94,14 @@ class LastFit:
     def best(self) -> EntropyFit:
         """The default has seen the data already, so it is moved no further than it takes to reach the noise."""
         log_default = np.log(self.weights)[:, :, None] * np.eye(len(self.frame))
-        return self._about(log_default, self.design.target, enough=EN * self.design.target.size)
+        return self._about(log_default, self.design.target, enough=self.design.target.size)
 
     def drawn(self, smoothing: Array, noise: Array, rng: Generator) -> EntropyFit:
         """The fit about a default model whose root is off by a smooth random field, to the data with this noise."""
         count, size = self.weights.shape
-        field = from_channels(smoothing @ rng.normal(size=(count, size**2))) * np.exp(VARY * rng.normal())
-        levels, vectors = np.linalg.eigh(
-            field * np.sqrt(self.errors[:, :, None] * self.errors[:, None, :]) * (OFF + (1 - OFF) * np.eye(size))
-        )
+        field = from_channels(smoothing @ rng.normal(size=(count, size**2)))
+        sizes = np.sqrt(self.errors[:, :, None] * self.errors[:, None, :])
+        levels, vectors = np.linalg.eigh(field * sizes * np.where(np.eye(size), 1, OFF_DIAGONAL_SHARE))
         # exp(asinh x) is 1 + x to first order, but never negative.
         change = vectors * (2 * np.arcsinh(levels))[:, None, :] @ dagger(vectors)
         log_default = np.log(self.weights)[:, :, None] * np.eye(size) + change

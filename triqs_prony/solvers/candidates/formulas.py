@@ -199,9 +199,10 @@ class Formulas:
         search, has_tails, found = replace(self._search, width=LIFETIME), self.grid.has_tails(), []
         if self._levels.chi2 < NEARLY_LEVELS * self._allowed or has_tails or self.misfit.signed:
             found.append(fewest_peaks(search, self._most(), self._allowed, self._levels.shapes))
-        if has_tails and not self.misfit.signed:
+        if not self.misfit.signed:
             start = self.complex_poles.peaks.shapes if self.complex_poles else None
-            found.append(fewest_peaks(search, self._most(), self._allowed, start))
+            # The tails of one peak that is as wide as the data reaches do not show.
+            found.append(fewest_peaks(search, self._most() if has_tails else 1, self._allowed, start))
         numbers = self.misfit.target.size
         many = rank_one_lorentzians(self.misfit, numbers + np.sqrt(2 * numbers)) if self.misfit.size > 2 else None
         return self._best_of(*found, many if many and len(many.shapes) <= self.max_peaks else None)

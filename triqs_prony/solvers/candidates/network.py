@@ -19,6 +19,8 @@ from .plain import PlainFits
 EDGES = 0.12 * np.sinh(np.linspace(-1, 1, 193) * np.arcsinh(7 / 0.12))
 CELLS, CELL_WIDTHS = (EDGES[1:] + EDGES[:-1]) / 2, np.diff(EDGES)
 HALVINGS = 3
+# The error of a density's root is at least this. Without a floor, the training would gain without end from empty cells.
+LEAST_ERROR = 0.002
 WEIGHTS_FILE = "network.npz"
 
 
@@ -131,7 +133,7 @@ class Network:
         """The root of the density in each cell, and its mean error. Both are mirrored exactly if the view is."""
         both = with_positions(np.array([view.curves, view.curves[:, ::-1]]))
         roots, log_errors = forward(self, both, np.array([view.numbers] * 2))
-        error = unit_of(view.curves[0]) * np.exp((log_errors[0] + log_errors[1, ::-1]) / 2)
+        error = unit_of(view.curves[0]) * np.exp((log_errors[0] + log_errors[1, ::-1]) / 2) + LEAST_ERROR
         return np.maximum(roots[0] + roots[1, ::-1], 0) / 2, error
 
     def familiarity(self, view: View) -> float:

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .core.arrays import Array, hermitian_part
-from .core.data import Data
-from .core.misfit import Misfit, compress
-from .core.noise import Noise
-from .core.pick import Levels, constant_of, leading_levels
-from .errors import InputError
-from .inputs.containers import as_builtin, blocks_of, is_gf
-from .inputs.item import Item
-from .results.fitted import checked_points
-from .solvers.peaks.fit import CENTRE
-from .solvers.peaks.matrices import Factors, polish_factors
-from .validation import checked_count
+from ..core.arrays import Array, hermitian_part
+from ..core.data import Data
+from ..core.misfit import Misfit, compress
+from ..core.noise import Noise
+from ..core.pick import Levels, constant_of, leading_levels
+from ..errors import InputError
+from ..inputs.containers import as_builtin, blocks_of, is_gf
+from ..inputs.item import Item
+from ..results.fitted import checked_points
+from ..solvers.peaks.fit import CENTRE
+from ..solvers.peaks.matrices import Factors, polish_factors
+from ..validation import checked_count
 
 # The fit counts a miss below this share of Δ as none.
 FINEST_MISS = 1e-10
