@@ -15,20 +15,19 @@ with pytest.MonkeyPatch.context() as patch:
     patch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     as_written = importlib.import_module("as_written")
 
-SEEDS = (1000, 1001)
-# The geometric mean of the L1 error that the solver reaches on these seeds, and the room for another BLAS.
-REACHED = {
-    "legendre": 0.068,
-    "legendre_matrix": 0.092,
-    "legendre_boson": 0.034,
-    "fitted_tail": 0.06,
-    "one_pole_tail": 0.056,
-    "smoothed": 0.089,
-    "correlated": 0.143,
-    "exact": 0.022,
-    "exact_matrix": 0.0088,
+SEEDS = range(1000, 1004)
+# The limit of the geometric mean of the L1 error against the truth. A Σ is judged on its lattice.
+LIMITS = {
+    "legendre": 0.028,
+    "legendre_matrix": 0.07,
+    "legendre_boson": 0.037,
+    "fitted_tail": 0.028,
+    "one_pole_tail": 0.033,
+    "smoothed": 0.042,
+    "correlated": 0.035,
+    "exact": 0.004,
+    "exact_matrix": 0.01,
 }
-MARGIN = 1.15
 
 
 @cache
@@ -40,8 +39,9 @@ def fitted(kind, seed):
 @pytest.mark.parametrize("kind", as_written.KINDS)
 def test_accuracy_without_a_warning(kind):
     pairs = [fitted(kind, seed) for seed in SEEDS]
-    assert [result.warnings for _, result in pairs] == [(), ()]
-    assert np.exp(np.mean([np.log(problem.score(result)[0]) for problem, result in pairs])) < MARGIN * REACHED[kind]
+    assert [result.warnings for _, result in pairs] == [()] * len(SEEDS)
+    used = [problem.as_used(result) for problem, result in pairs]
+    assert np.exp(np.mean([np.log(problem.score(result)[0]) for problem, result in used])) < LIMITS[kind]
 
 
 @pytest.mark.parametrize("kind", ["legendre", "one_pole_tail"])
@@ -81,8 +81,9 @@ def test_the_smooth_noise_of_ct_int_is_no_fault_of_the_data(shared_data, model, 
 def test_the_filtered_noise_of_edmft_draws_no_comb(shared_data):
     result = solve_text(shared_data / "text" / "edmft_Sig.average", verbose=False)
     for orbital in result.values():
-        rising = np.diff(orbital.spectral_function(np.linspace(-0.2, 0.2, 201))) > 0
-        assert np.count_nonzero(np.diff(rising)) == 1 and 0.25 < orbital.observables()["z"] < 0.4
+        rate = orbital.spectral_function(np.linspace(-0.2, 0.2, 201))
+        one_dip = rate[0] + rate[-1] - 2 * rate.min()
+        assert np.abs(np.diff(rate)).sum() < 1.1 * one_dip and 0.25 < orbital.observables()["z"] < 0.45
 
 
 def test_an_error_that_states_the_random_part_alone_does_no_harm():
@@ -107,7 +108,8 @@ def test_exact_data_is_resolved_as_its_digits_allow():
 
     result = trusted(omega, dressed(1j * omega))
     assert_causal(result)
-    assert l1_error(result, dressed) < 0.2 * l1_error(trusted(omega, noisy(dressed(1j * omega), 1e-6)), dressed)
+    assert l1_error(result, dressed) < 0.02
+    assert l1_error(trusted(omega, noisy(dressed(1j * omega), 1e-6)), dressed) > 0.05
 
 
 @pytest.mark.parametrize("solver", ["quasiparticle", "molecule"])

@@ -96,7 +96,13 @@ def with_drude_peak(rate, noise, seed=0):
     return solved(omega, noisy(values, noise, seed), "Boson")
 
 
-@pytest.mark.parametrize(("rate", "noise"), [(0.05, 1e-5), (0.05, 1e-3), (0.02, 1e-3)])
+def test_precise_data_tells_a_drude_peak_from_a_static_term():
+    result = with_drude_peak(0.05, 1e-5)
+    assert result.warnings == () and result.static == 0
+    assert result.observables()["a_over_omega"] == pytest.approx(1 / (0.05 * np.pi), rel=0.15)
+
+
+@pytest.mark.parametrize(("rate", "noise"), [(0.05, 1e-3), (0.02, 1e-3)])
 def test_a_drude_peak_that_could_be_a_static_term_is_warned_of(rate, noise):
     (warning,) = with_drude_peak(rate, noise).warnings
     assert warning.startswith("a static term cannot be told")

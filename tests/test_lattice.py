@@ -1,5 +1,6 @@
 """A self-energy on its lattice: the sums against their definition, the bands, the output, and real runs."""
 
+import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -61,7 +62,6 @@ def by_definition(h, sigma, eta=0.3, mu=0.2):
     return 1j * (green - green.conj().swapaxes(-1, -2)) / (2 * np.pi)
 
 
-@pytest.mark.filterwarnings("ignore:the k mesh is too coarse")
 @settings(derandomize=True, deadline=None, max_examples=8)
 @given(st.integers(2, 7), st.integers(0, 2**16))
 def test_shells_among_uncorrelated_orbitals_follow_dysons_equation(size, seed):
@@ -73,7 +73,9 @@ def test_shells_among_uncorrelated_orbitals_follow_dysons_equation(size, seed):
         whole[:, place[:, None], place] = sigma(OMEGA + 0.3j) - shift
     spectra = sigma.on_lattice(h, 0.2, weights, shift, places)
     assert_allclose(spectra.spectral_function(OMEGA, 0.3), by_definition(h, whole), atol=1e-12)
-    assert_allclose(spectra.local(OMEGA, 0.3), np.average(by_definition(h, whole), 0, weights), atol=1e-12)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the k mesh is too coarse")
+        assert_allclose(spectra.local(OMEGA, 0.3), np.average(by_definition(h, whole), 0, weights), atol=1e-12)
 
 
 def test_blocks_of_one_spin_share_a_lattice_if_they_fit_side_by_side():

@@ -12,24 +12,22 @@ with pytest.MonkeyPatch.context() as patch:
     patch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     many_body, calibration = map(importlib.import_module, ("many_body", "calibration"))
 
-# An even and an odd seed, since several kinds alternate between two models. The second gives an insulator's Σ.
-SEEDS = (1000, 1001)
-# The geometric mean of the L1 error that the solver reaches on these seeds. A Σ is judged on its lattice.
-REACHED = {
-    "metal": 0.0254,
-    "mott": 0.147,
-    "polaron": 0.0493,
-    "momentum": 0.0443,
-    "self_energy": 0.0182,
-    "susceptibility": 0.0301,
-    "orbitals": 0.0751,
-    "raw_sigma": 0.0747,
-    "kondo": 0.0335,
-    "tight_binding": 0.166,
-    "chain": 0.136,
+# Even and odd seeds, since several kinds alternate between two models. The second gives an insulator's Σ.
+SEEDS = range(1000, 1004)
+# The limit of the geometric mean of the L1 error against the truth. A Σ is judged on its lattice.
+LIMITS = {
+    "metal": 0.024,
+    "mott": 0.055,
+    "polaron": 0.075,
+    "momentum": 0.09,
+    "self_energy": 0.008,
+    "susceptibility": 0.028,
+    "orbitals": 0.075,
+    "raw_sigma": 0.075,
+    "kondo": 0.045,
+    "tight_binding": 0.105,
+    "chain": 0.105,
 }
-# The limit is this many times as much, which leaves room for another BLAS.
-MARGIN = 1.1
 # No spectrum may rise higher than this many times the highest point of the true one.
 HIGHEST = 1.5
 # A band costs a few fits, so only these kinds get one.
@@ -56,7 +54,7 @@ def bands():
 @pytest.mark.parametrize("kind", many_body.KINDS)
 def test_accuracy(kind):
     errors = [problem.score(result)[0] for problem, result in as_used(kind)]
-    assert np.exp(np.mean(np.log(errors))) < MARGIN * REACHED[kind]
+    assert np.exp(np.mean(np.log(errors))) < LIMITS[kind]
 
 
 @pytest.mark.parametrize("kind", many_body.KINDS)

@@ -44,10 +44,13 @@ def test_the_ripples_of_a_flat_band_are_not_proved_and_lie_in_its_error_band(noi
     x = np.linspace(-5, 5, 2001)
     flat, peak = expit((0.9 - np.abs(x - 1.5)) / 0.06), np.exp(-((x + 1.5) ** 2) / 0.32)
     weights = (flat / flat.sum() + peak / peak.sum()) / 2
-    result = trusted(OMEGA, noisy(poles(x, weights)(Z), noise))
-    assert len(result.peaks()) == 2
-    band, truth = result.uncertainty(x[1100:1500], eta=0), weights[1100:1500] / 0.005
-    assert np.mean((band.lower <= truth) & (truth <= band.upper)) > 0.8
+    truth, covered = weights[1100:1500] / 0.005, []
+    for seed in range(3):
+        result = trusted(OMEGA, noisy(poles(x, weights)(Z), noise, seed))
+        assert len(result.peaks()) == 2
+        band = result.uncertainty(x[1100:1500], eta=0)
+        covered.append((band.lower <= truth) & (truth <= band.upper))
+    assert np.mean(covered) > 0.8
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6, 1e-4])

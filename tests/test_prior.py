@@ -68,8 +68,9 @@ def test_any_positive_sum_of_bumps_is_causal_and_has_its_weight(at, factor, seed
 
 
 @seeded
-@given(st.floats(-3, 3), st.floats(1, 300))
+@given(st.floats(-3, 3), st.floats(1, 30))
 def test_a_refined_basis_still_draws_a_flat_band_flat(at, factor):
+    """No round of the sketch refines by more than this factor."""
     basis = refined_basis(at, factor)
     assert np.interp(at, basis.points, basis.refinement) > factor / 1.5
     x = np.interp(np.arange(10, len(basis.points) - 10, 0.3), np.arange(len(basis.points)), basis.points)
@@ -82,7 +83,7 @@ def test_a_level_beside_a_band_is_found_sharp():
 
     result = trusted(OMEGA, noisy(green(1j * OMEGA), 1e-6, 1000))
     assert_causal(result)
-    assert result.model.weight_between(0.485, 0.515).real.item() == pytest.approx(0.2, rel=0.1)
+    assert result.model.weight_between(0.47, 0.53).real.item() == pytest.approx(0.2, rel=0.02)
 
 
 # The network.
@@ -237,11 +238,11 @@ def test_a_result_that_was_pickled_gives_the_band_that_it_would_have_given(fermi
 
 def test_a_metal_that_may_be_too_hot_for_quasi_particles_says_so():
     omega, flags = matsubara(5, 60), []
-    for dip in (0.9, 0.25, -0.6):
+    for dip in (0.9, 0.5, -0.6):
         density = np.exp(-(X**2) / 4) * (1 - dip * np.exp(-(X**2)))
         result = solved(omega, noisy(poles(X, density * (X[1] - X[0]))(1j * omega), 1e-3, 1000), self_energy=True)
         found = result.uncertainty().observables()
         flags.append(found["fermi_liquid"][1:])
-        assert ("or no Fermi liquid" in str(result) or "no Fermi liquid, or" in str(result)) == (dip == 0.25)
+        assert ("or no Fermi liquid" in str(result) or "no Fermi liquid, or" in str(result)) == (dip == 0.5)
         assert np.isnan(found["z"].lower) == (dip < 0)
     assert flags == [(True, True), (False, True), (False, False)]

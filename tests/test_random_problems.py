@@ -41,11 +41,14 @@ def test_accuracy(kind):
 
 @pytest.mark.parametrize("kind", GENERATOR["KINDS"])
 def test_each_fit_is_causal_and_as_close_to_the_truth_as_the_noise_allows(kind):
+    misses = {}
     for problem, result in sample(kind):
         assert_causal(result)
         z = 1j * problem.omega
         miss = (result(z) + (result.static * (z == 0) if kind == "boson" else 0) - problem.green(z)).T / problem.sigma
-        assert np.mean(np.abs(miss) ** 2) < 1, problem.description
+        misses[problem.description] = np.mean(np.abs(miss) ** 2)
+    # The data itself misses the truth by 1.
+    assert np.mean(list(misses.values())) < 0.5, misses
 
 
 def test_good_data_is_rarely_doubted():

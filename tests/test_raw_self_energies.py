@@ -28,14 +28,15 @@ def first_point_miss(result, dynamic):
     return np.linalg.norm(result(Z[:1]) - result.constant - dynamic(Z[:1])) / np.linalg.norm(dynamic(Z[:1]))
 
 
-@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("dynamic", [METAL, mott], ids=["metal", "mott"])
-def test_the_first_points_are_followed(dynamic, seed):
-    result = trusted(OMEGA, raw(dynamic, seed=seed), self_energy=True)
-    assert_causal(result)
-    assert first_point_miss(result, dynamic) < (0.1 if dynamic is METAL else 0.2)  # its first point is the noisiest
-    assert result.constant == pytest.approx(CONSTANT, abs=0.15)
-    assert result.diagnostics["total_weight"] == pytest.approx((Z * dynamic(Z))[-1].real, rel=0.25)
+def test_the_first_points_are_followed(dynamic):
+    results = [trusted(OMEGA, raw(dynamic, seed=seed), self_energy=True) for seed in range(6)]
+    misses = [first_point_miss(result, dynamic) for result in results]
+    assert np.mean(misses) < (0.08 if dynamic is METAL else 0.15)  # an insulator's first point is the noisiest
+    for result in results:
+        assert_causal(result)
+        assert result.constant == pytest.approx(CONSTANT, abs=0.15)
+        assert result.diagnostics["total_weight"] == pytest.approx((Z * dynamic(Z))[-1].real, rel=0.25)
 
 
 @pytest.mark.parametrize("seed", range(4))

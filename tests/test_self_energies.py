@@ -83,8 +83,10 @@ def test_sr2ruo4_is_fitted_to_its_measured_noise(shared_data):
         assert_causal(fit)
         assert_allclose(np.diag(fit.constant), 5.005, atol=0.03)
         measured = (z.imag > 0) & (z.imag < fit.diagnostics["tail_start"])
-        residual = (block.data - fit(z))[measured]
-        scatter = np.diff(residual, 2, axis=0) / np.sqrt(6)  # what is left of a smooth miss is far smaller
+        residual = (block.data - fit(z))[measured].ravel()
+        # The noise grows 400 times over these points, so each counts in units of its own.
+        residual /= fit.data.error[: len(residual)]
+        scatter = np.diff(residual, 2) / np.sqrt(6)  # what is left of a smooth miss is far smaller
         assert 0.7 < np.linalg.norm(residual) / np.linalg.norm(scatter) < 2
 
 

@@ -36,8 +36,9 @@ def test_equivalent_blocks_share_one_fit_with_half_the_noise_of_four():
     np.testing.assert_array_equal(result["a"].poles, result["d"].poles)
     assert result["a"].diagnostics["n_equivalent"] == 4
     assert result["a"].diagnostics["noise"] == pytest.approx(result["e"].diagnostics["noise"] / 2, rel=0.3)
-    assert l1_error(result["b"], UNEVEN) < 0.15
-    assert l1_error(result["e"], EVEN) < 0.15
+    mean = np.mean([measured(UNEVEN, seed) for seed in range(4)], axis=0)
+    assert l1_error(result["b"], solved(OMEGA, mean)) < 0.01
+    assert l1_error(result["e"], solved(OMEGA, measured(EVEN, 4))) < 0.01
 
 
 def test_copies_of_one_measurement_count_once():

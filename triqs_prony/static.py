@@ -34,7 +34,7 @@ def solve_beside_static(
     -2 log evidence. If that is positive, the solver did not see that point. It is infinite if the user has decided.
     """
     term, lead = np.zeros(data.values.shape[1:], complex), _lead(data, settings)
-    if -np.inf < lead <= 0 and len(term) > 1 and not settings.signed:
+    if -np.inf < lead < DECISIVE_LEAD and len(term) > 1 and not settings.signed:
         term = _disconnected_part(data, settings, solve)
         lead = _lead(data.without_static(term), settings) if term.any() else lead
     solution = solve(data.without_zero_frequency() if lead > 0 else data.without_static(term))

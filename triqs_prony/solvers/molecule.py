@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from ..core.arrays import Array
+from ..core.arrays import Array, exceeds_noise
 from ..core.causal import fit_grid
 from ..core.misfit import Misfit
 from ..core.model import PoleModel
@@ -23,6 +23,7 @@ from .paper import molecule_as_printed
 from .peaks.fit import CENTRE, Peaks, reach
 from .peaks.matrices import (
     Factors,
+    factor_score,
     fewest_factors,
     interpolant_pencil,
     is_cheap,
@@ -100,16 +101,15 @@ def _fit_levels(misfit: Misfit, problem: Problem, taken: PoleModel) -> Solution:
 
     doubts: tuple[str, ...] = ()
     fit = _matrix_levels(misfit, problem) if misfit.size > 1 else None
-    if fit is None:
+    # The polish of a pencil's levels can end in a local minimum, which the search for shared ones may avoid.
+    if fit is None or (is_cheap(fit) and exceeds_noise(fit.chi2, misfit.target.size)):
         shared, doubts = _shared_levels(misfit, problem)
-        if shared is None:
-            return Solution.empty(misfit.size)
-        if misfit.signed:
+        if shared is not None and misfit.signed:
             return Solution.of(exact_poles(shared.shapes, shared.weights), diagnostics=diagnostics, doubts=doubts)
-        if misfit.size > 1:
-            fit = polish_factors(misfit, positive_version(misfit, shared, gap), gap)
-        else:
-            fit = Factors.of(Levels(shared.shapes[:, CENTRE], np.sqrt(shared.weights)), shared.chi2)
+        fits = [fit, None if shared is None else _made_positive(misfit, shared, gap)]
+        fit = min((each for each in fits if each is not None), key=factor_score, default=None)
+    if fit is None:
+        return Solution.empty(misfit.size)
 
     # A member of a band keeps doubtful levels, to show the doubt, and so does the estimate of a gap, to be safe.
     if problem.variant is None and problem.refine:
@@ -118,6 +118,12 @@ def _fit_levels(misfit: Misfit, problem: Problem, taken: PoleModel) -> Solution:
             fit, errors = without_undetermined(misfit, fit, _binding(misfit), gap)
             doubts = _position_warnings(misfit, fit, errors, problem.self_energy) + doubts
     return Solution.of(fit.density, diagnostics=diagnostics, doubts=doubts)
+
+
+def _made_positive(misfit: Misfit, shared: Peaks, gap: float) -> Factors:
+    if misfit.size == 1:
+        return Factors.of(Levels(shared.shapes[:, CENTRE], np.sqrt(shared.weights)), shared.chi2)
+    return polish_factors(misfit, positive_version(misfit, shared, gap), gap)
 
 
 def _exact_levels(misfit: Misfit, problem: Problem, taken: PoleModel) -> PoleModel | None:

@@ -50,8 +50,8 @@ class DefaultModel:
 
     @classmethod
     def smooth(cls, plain: PlainFits) -> "DefaultModel":
-        mean = plain.mean + np.finfo(float).eps * plain.mean.max()
-        return cls(mean, PLAIN_ERROR + np.std(np.sqrt(plain.weights / mean), axis=0))
+        mean = plain.smoothest + np.finfo(float).eps * plain.mean.max()
+        return cls(mean, PLAIN_ERROR + np.std(np.sqrt(plain.weights / (plain.mean + mean.min())), axis=0))
 
     @classmethod
     def learned(cls, plain: PlainFits, is_self_energy: bool) -> "DefaultModel":
@@ -148,7 +148,8 @@ class Elements:
         faint = DefaultModel(total / np.linalg.norm(self.misfit.target), np.ones(len(total)))
         diagonal = [defaults.get(index, faint) for index in range(self.misfit.size)]
         weights, errors = np.transpose([(each.weights, each.errors) for each in diagonal], (1, 2, 0))
-        return LastFit(self.frame, Design.of(self.misfit, self.basis, weights.mean(axis=1)), weights, errors)
+        design = Design.of(self.misfit, self.basis, weights.mean(axis=1))
+        return LastFit(self.frame, design, weights, errors)
 
     def _default(self, plain: PlainFits) -> DefaultModel:
         if self.prior == "smooth":
@@ -189,7 +190,8 @@ def fit_continuum(misfit: Misfit, grid: GridFit, prior: Prior, is_self_energy: b
         points=basis.points,
         probes=probes,
         outline=np.sum([-each.basis.values(probes).imag @ each.mean for each in plain.values()], axis=0),
-        freedom=max(each.freedom for each in plain.values()),
+        # Data fixes about half of its rows, which processes that have stalled do not show.
+        freedom=max(len(each.rotation) / 2 if each.has_stalled else each.freedom for each in plain.values()),
         elements=elements,
     )
 

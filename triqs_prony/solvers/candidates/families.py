@@ -74,7 +74,7 @@ class Family(NamedTuple):
     fit: Callable[[Survey, Any], Candidate | None]
     """From the survey and the best candidate so far. None if the family does not apply, or cannot reach the noise."""
     sample: Callable[[Any, int, Generator], list[PoleModel]] | None
-    """So many draws from the posterior about a fit. With None, those for noisy data give them."""
+    """So many draws from the posterior about a fit. With None, the other families give them."""
     odds: tuple[float, float] = (0, 0)
     """-2 log of the prior odds against the family, and against each peak after the first; both for each channel."""
 
@@ -106,7 +106,8 @@ FAMILIES = (
     Family("levels", lambda survey, _: survey.formulas.levels(), sample_formula, (0, 15)),
     Family("lorentzian", lambda survey, _: survey.formulas.lorentzians(), sample_formula),
     Family("rational", lambda survey, _: survey.formulas.complex_poles, sample_formula, (5, 5)),
-    Family("peaks", lambda survey, _: survey.formulas.smooth_peaks(), sample_formula, (3, 7)),
+    # No spectrum is truly a sum of Gaussians, so a band from those alone would be far too narrow.
+    Family("peaks", lambda survey, _: survey.formulas.smooth_peaks(), None, (3, 7)),
     # Only a formula that fits a Mott insulator's Σ exactly should beat this reading of it.
     Family("continuum", _through_green_function, sample_auxiliary, (-30, 0)),
     # It uses digits that the others were not shown, so it wins wherever it can be made causal.
@@ -139,8 +140,8 @@ class Ranking:
 
     def sample(self, count: int, rng: Generator) -> list[PoleModel]:
         """Each family is drawn from as often as its probability says, to within one."""
-        entries = self.entries
-        if entries[0].family.sample is None:
+        entries = [each for each in self.entries if each.family.sample]
+        if self.survey.interpolant and self.entries[0].family.sample is None:  # no continuum was fitted
             return rank(replace(self.survey, data=None)).sample(count, rng)
         edges = np.cumsum(softmax([-each.cost / TEMPERATURE for each in entries]))
         counts = np.diff(np.floor(count * np.append(0, edges / edges[-1]) + rng.random())).astype(int)

@@ -31,6 +31,8 @@ PRIORS = np.array([(1.5, 1.2, 5, 3), (0.05, 2, 2, 20), (0.3, 1.3, 0.3, 1.5)])
 # The basis is refined, in at most so many rounds, where the second difference of the weights is this share of them all.
 ROUGHNESS = 0.005
 REFINING_ROUNDS = 5
+# The sketch is not smooth on the scale of πT, so it is left out within this many πT of zero.
+SKETCH_CORE = 5.0
 # A direction is silent when it moves by less than this much noise, though each bump took this share of the weight.
 SILENT_ROW = 0.1
 TAIL_WEIGHT = 1e-4
@@ -176,8 +178,22 @@ class PlainFits:
     @cached_property
     def mean(self) -> Array:
         """The weights (K,) in which the processes count by their evidence, and the sketch as one of them."""
-        shares = softmax(-self.costs[:-1] / TEMPERATURE)
-        return np.append(len(shares) * shares, 1) @ self.weights / len(self.weights)
+        return (len(PRIORS) * self._of_processes + self.weights[-1]) / len(self.weights)
+
+    @property
+    def smoothest(self) -> Array:
+        """The same without the sketch near zero, where it draws spikes; or the sketch, if it alone follows the data."""
+        nearness = 1 / (1 + (self.basis.points / (SKETCH_CORE * self.basis.first)) ** 4)
+        return self.weights[-1] if self.has_stalled else self.mean + nearness * (self._of_processes - self.mean)
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether every process misses what the sketch reaches."""
+        return exceeds_noise(float(self.misses[:-1].min() - self.misses[-1]), len(self.rotation))
+
+    @property
+    def _of_processes(self) -> Array:
+        return softmax(-self.costs[:-1] / TEMPERATURE) @ self.weights[:-1]
 
     @property
     def chi2(self) -> float:

@@ -20,7 +20,7 @@ from .rational import interpolants
 # Occam's factor for one more number. Its rival is the best spectrum that must explain that point too.
 
 # -2 log of the prior odds against a static term: it takes a conserved quantity or a degenerate ground state.
-STATIC_COST = 4.0
+STATIC_COST = 12.0
 # But if n = 1 has less than this share of n = 0, G(τ) is a constant with a ripple, as a density correlator is with its
 # disconnected part. The odds are then reversed, since a Drude peak would have to be narrower than the temperature.
 NEARLY_CONSTANT = 0.01
@@ -137,7 +137,7 @@ def find_outlier(ranking: Ranking, largest: float) -> int | None:
         if np.linalg.norm(columns) < LEAST_CONTRAST or plain.gain(columns) < OUTLIER_COST:
             continue
         rest, lengths = misfit.freed(columns)
-        if without := _plain_fits(Survey(rest)):
+        if (without := _plain_fits(Survey(rest))) and not without.has_stalled:
             gained = plain.costs[is_fair].min() + plain.unreached - without.costs[is_fair].min() - without.unreached
             costs[n] = plain.cost - gained + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
     return min(costs, key=costs.__getitem__)
