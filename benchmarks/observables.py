@@ -63,16 +63,8 @@ def scores_of(task: Problem, result: Result) -> Iterable[tuple[str, Score]]:
             elif not name.startswith("gap"):
                 yield name, Score(np.inf, np.nan, np.nan)
         if "z" in truths:
-            for name, found in simpler_estimates(task, result).items():
-                yield name, Score(abs(found / truths[name.split(",")[0]] - 1), np.nan, np.nan)
-
-
-def simpler_estimates(task: Problem, result: Result) -> dict[str, float]:
-    return {
-        "z, first point": 1 / (1 - task.values[0].imag / task.omega[0]),
-        "z, slope of the fit": 1 / (1 + (result.residues / result.poles**2).sum().real),
-        "scattering_rate, fit": -result(0.0).imag,
-    }
+            simple = 1 / (1 - task.values[0].imag / task.omega[0])
+            yield "z, first point", Score(abs(simple / truths["z"] - 1), np.nan, np.nan)
 
 
 def print_rows(kind: str, scores: Iterable[tuple[str, Score]]) -> None:

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from ..core.arrays import Array, exceeds_noise
 from ..core.causal import fit_grid
+from ..core.least_squares import nonnegative_least_squares
 from ..core.misfit import Misfit
 from ..core.model import PoleModel
 from ..core.noise import FAR_BEYOND
@@ -48,6 +49,8 @@ SMALLEST_GAP = 0.05
 # A member of a band has so many more levels for each orbital. Each lies by this factor off one of the fit's, typically.
 EXTRA_LEVELS = 12
 EXTRA_SPREAD = 1.5
+# Round-off alone leaves the pencil of exact data a reduced χ² below this.
+UNRESOLVED_CHI2 = 1e4
 
 
 def solve_molecule(problem: Problem) -> Solution:
@@ -146,9 +149,24 @@ def _exact_levels(misfit: Misfit, problem: Problem, taken: PoleModel) -> PoleMod
     signal, excess = float(np.linalg.norm(misfit.target)), max(misfit.chi2(fit.density) / misfit.target.size, 1)
     if excess > FAR_BEYOND * max(1, (FAR_BEYOND * TRANSFORM_ROUND_OFF * signal) ** 2):
         return None
+    if misfit.size == 1 and excess > UNRESOLVED_CHI2:
+        fit = _with_levels_between(misfit, fit)
+        excess = max(fit.chi2 / misfit.target.size, 1)
     density = _joined(fit.select(~_are_faint(misfit.softened(signal / np.sqrt(excess)), fit)).density)
     is_allowed = len(density.poles) <= (problem.max_poles or np.inf)
     return density if is_allowed and np.all(np.abs(density.poles) >= (problem.gap or 0)) else None
+
+
+def _with_levels_between(misfit: Misfit, fit: Factors) -> Factors:
+    """Where a scalar has more levels than the pencil resolves, light ones between its own take up what it misses."""
+    energies = fit.shapes[:, CENTRE]
+    is_inside = energies[1:] * energies[:-1] > 0  # none goes into the gap
+    between = np.linspace(energies[:-1], energies[1:], 4)[1:-1, is_inside]
+    beyond = np.outer(energies[[0, -1]], [EXTRA_SPREAD**0.5, EXTRA_SPREAD**2])
+    grid = np.unique(np.concatenate([energies, between.ravel(), beyond.ravel()]))
+    weights = nonnegative_least_squares(misfit.levels(grid), misfit.target[:, 0])
+    levels = Levels(grid, np.sqrt(weights)[:, None]).select(weights > 0)
+    return Factors.of(levels, misfit.chi2(levels.model))
 
 
 def _joined(density: PoleModel) -> PoleModel:

@@ -203,6 +203,9 @@ class Formulas:
             start = self.complex_poles.peaks.shapes if self.complex_poles else None
             # The tails of one peak that is as wide as the data reaches do not show.
             found.append(fewest_peaks(search, self._most() if has_tails else 1, self._allowed, start))
+        if has_tails and not any(found) and 1 < len(self._humps) <= self._most():  # growing misses a comb of them
+            start = peaks_from(self._humps[:, CENTRE], np.sqrt(self._humps[:, VARIANCE]) / 2)
+            found.append(fewest_peaks(search, self._most(), self._allowed, start))
         numbers = self.misfit.target.size
         many = rank_one_lorentzians(self.misfit, numbers + np.sqrt(2 * numbers)) if self.misfit.size > 2 else None
         return self._best_of(*found, many if many and len(many.shapes) <= self.max_peaks else None)
@@ -219,14 +222,15 @@ class Formulas:
         """Gaussians and bands."""
         if self.misfit.signed:
             return None
-        search, humps = (
-            replace(self._search, width=VARIANCE),
-            _humps(self.continuum.probes.real, self.continuum.outline),
-        )
+        search, humps = replace(self._search, width=VARIANCE), self._humps
         found = [fewest_peaks(search, min(self._most(spare=SPARE_FREEDOM), len(humps) + HIDDEN_PEAKS), self._allowed)]
         if 1 < len(humps) <= self._most() and not (found[0] and len(found[0]) <= len(humps)):
             found.append(fewest_peaks(search, self._most(), self._allowed, humps))  # growing misses a comb of them
         return self._best_of(*found)
+
+    @cached_property
+    def _humps(self) -> Array:
+        return _humps(self.continuum.probes.real, self.continuum.outline)
 
     @cached_property
     def _search(self) -> PeakSearch:

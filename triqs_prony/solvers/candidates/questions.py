@@ -145,19 +145,24 @@ def find_outlier(ranking: Ranking, largest: float) -> int | None:
 
 # Unit weight as one more piece of prior knowledge about a fermionic Green's function.
 #
-# Weight far out is barely seen, so noise can put some there. For the same reason no data rules out missing weight,
-# so a fit with less than one is left as it is.
+# Weight far out is barely seen, so noise can put some there or take it away.
 
 # Unit weight is tried where the fit exceeds it by an amount in this range. Less is harmless, and more is no accident.
 EXCESS_WEIGHT = (0.005, 0.6)
+# The same where it falls short. An orbital that is projected on a window of bands truly lacks a few percent.
+MISSING_WEIGHT = (0.05, 0.3)
+# -2 log of the prior odds against any other weight than 1.
+OTHER_WEIGHT_COST = 5.0
 
 
 def of_unit_weight(free: Ranking) -> Ranking | None:
     """The candidates for unit weight, if they have more evidence than the `free` ones."""
     misfit = free.survey.misfit
     excess, error = np.linalg.eigvalsh(free.best.total_weight(misfit)) - 1, EXCESS_WEIGHT[0] / 5
-    if misfit.boson or excess[0] < -EXCESS_WEIGHT[0] or not EXCESS_WEIGHT[0] < excess[-1] < EXCESS_WEIGHT[1]:
+    has_excess = excess[0] > -EXCESS_WEIGHT[0] and EXCESS_WEIGHT[0] < excess[-1] < EXCESS_WEIGHT[1]
+    falls_short = MISSING_WEIGHT[0] < -excess[0] < MISSING_WEIGHT[1]
+    if misfit.boson or not (has_excess or falls_short):
         return None
     normalized = rank(replace(free.survey, exact=misfit.with_unit_weight(error), data=None))
     # The added measurement is a prior: it costs no Occam's factor for narrowing a range of one down to its error.
-    return normalized if normalized.cost + 2 * misfit.size**2 * np.log(error) < free.cost else None
+    return normalized if normalized.cost + 2 * misfit.size**2 * np.log(error) < free.cost + OTHER_WEIGHT_COST else None
