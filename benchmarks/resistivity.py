@@ -14,6 +14,8 @@ from scipy.special import expit
 from triqs_prony import TightBinding, solve_arrays
 
 SQUARE = TightBinding(dict.fromkeys([(1, 0), (-1, 0), (0, 1), (0, -1)], -0.25))
+# In a cleaner metal, the peaks of A(k, ω) are too narrow for the sum that gives the truth.
+LEAST_RATE = 0.003
 
 
 def true_resistivity(density: np.ndarray, beta: float, mu: float) -> float:
@@ -30,6 +32,9 @@ def main(first: int = 1000, count: int = 40) -> None:
     for seed in range(first, first + count):
         rng, (beta, band, sigma) = np.random.default_rng(seed), (holstein if seed % 2 else hubbard)(seed)
         model = Model(beta, density_of(sigma), local(band, Z - sigma))
+        if np.pi * np.interp(0, X, model.density) < LEAST_RATE:
+            print(f"{seed}  β = {beta:5.1f}  too clean")
+            continue
         (truth, omega, values, _), mu = sampled(model, rng, False), rng.uniform(-0.4, 0.4)
         result = solve_arrays(omega, values, self_energy=True)
         result.uncertainty()

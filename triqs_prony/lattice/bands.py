@@ -24,6 +24,8 @@ ELEMENTS_IN_A_PART = 2**20
 ELEMENTS_KEPT = 6_000_000
 # How a sum changes with Σ shows well enough on about so many k-points.
 LEAST_THINNED = 4096
+# A thinned mesh keeps this share of the points along each axis, or fewer.
+THINNING = 3 / 8
 
 
 class Folded(NamedTuple):
@@ -100,13 +102,13 @@ class Bands:
 
     @cached_property
     def thinned(self) -> "Bands":
-        """A large mesh with half as many points along each axis, or fewer yet. Other points stay as they are."""
+        """A large mesh with fewer points along each axis. Other points stay as they are."""
         zone, hoppings = self.points.zone, self.points.source
         is_mesh = zone is not None and isinstance(hoppings, TightBinding) and not self.points.is_cut
         if not is_mesh or len(self.weights) < LEAST_THINNED or np.ptp(self.weights) > 0:
             return self
         assert zone is not None
-        dims = (np.array(zone.dims) + 1) // 2
+        dims = np.ceil(THINNING * np.array(zone.dims)).astype(int)
         while dims.prod() > 4 * LEAST_THINNED:
             dims = (dims + 1) // 2
         return self.on(hoppings.on_mesh(dims.tolist()))

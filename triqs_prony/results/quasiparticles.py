@@ -138,7 +138,7 @@ class Equation:
         points = pick_points(len(data.omega))
         for index in np.flatnonzero(is_chosen & ((best.energies < below) | (best.energies > above))):
             errors = data.error[points] * np.sum(np.abs(self.frame @ best.vectors[index]) ** 2)
-            ranges[:, index] = allowed_range(best, index, data.omega[points], errors)
+            ranges[:, index] = allowed_range(best, int(index), data.omega[points], errors)
         return ranges
 
 
