@@ -56,6 +56,17 @@ def test_a_spectrum_far_to_one_side(centre):
     assert l1_error(trusted(OMEGA, noisy(green(Z), 1e-7)), green, 0.2, REAL_AXIS + centre) < 0.1
 
 
+def test_a_comb_of_narrow_lorentzians_is_found():
+    omega, green = matsubara(100, 256), poles(np.linspace(-2, 2, 5) - 0.03j, [0.2] * 5)
+    assert l1_error(trusted(omega, noisy(green(1j * omega), 1e-6, 1000)), green) < 0.02
+
+
+@pytest.mark.parametrize("width", [3, 5, 10])
+def test_one_lorentzian_as_wide_as_the_data_reaches_is_one_pole(width):
+    omega = matsubara(10, 50)
+    assert_allclose(trusted(omega, 0.5 / (1j * omega + 1j * width), self_energy=True).poles, [-1j * width], atol=1e-6)
+
+
 def test_a_level_just_past_the_last_frequency_is_no_constant():
     result = solved(OMEGA, noisy(0.5 * METAL(Z) + 0.5 / (Z + 40), 1e-6))
     assert l1_error(result, lambda z: 0.5 * METAL(z)) < 0.15

@@ -1,5 +1,7 @@
 """What GW users and ED solvers read off: quasi-particles, gaps and baths, against exact diagonalization."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -18,6 +20,7 @@ from triqs_prony import (
     MeshProduct,
     TightBinding,
     fit_bath,
+    read_gf,
     solve,
     solve_arrays,
 )
@@ -211,3 +214,11 @@ def test_a_bath_takes_times_leaves_spare_sites_uncoupled_and_refuses_the_wrong_s
     assert_allclose(sorted(fit_bath(Gf(mesh=MESH, data=0.25 / (Z - 1)), 3).couplings[0]), [0, 0, 0.5], atol=1e-5)
     with pytest.raises(InputError, match="not causal"):
         fit_bath(Gf(mesh=MESH, data=-1 / Z), 2)
+
+
+def test_the_broad_quasi_particles_of_equal_spins_agree_within_their_intervals():
+    archive = Path(__file__).parents[1] / "python_examples/square_doped.h5"
+    spins = solve(read_gf(archive, "Sigma_iw"), self_energy=True).values()
+    up, down = (each.uncertainty().quasiparticles(-each(0.0).real, window=(-0.1, 0.1))[0] for each in spins)
+    for first, second in zip(up[:3], down[:3], strict=True):
+        assert max(first.lower, second.lower) < min(first.upper, second.upper)

@@ -25,7 +25,8 @@ def alf(channel, values=EVEN, count=41, covariance=False):
 @pytest.mark.parametrize(
     ("channel", "count", "statistic"),
     [("P", 41, "Fermion"), ("", 41, "Fermion"), ("P_PH", 21, "Fermion"), ("PP", 41, "Boson")]
-    + [(channel, 21, "Boson") for channel in ("PH", "ph_c", "")],
+    + [("P_P", 21, "Fermion")]
+    + [(channel, 21, "Boson") for channel in ("PH", "ph_c", "PH_", "")],
 )
 def test_each_channel_of_alf(tmp_path, channel, count, statistic, covariance):
     result = solve_text(save(tmp_path, alf(channel, count=count, covariance=covariance)), solver="molecule")
@@ -33,6 +34,12 @@ def test_each_channel_of_alf(tmp_path, channel, count, statistic, covariance):
     assert result.diagnostics.get("covariance_given", False) == covariance
     assert_allclose(np.sort(result.poles.real), [-1, 1], atol=1e-3)
     assert_allclose(np.abs(result.residues), 0.5 * (1 if statistic == "Fermion" else np.tanh(5)), atol=1e-3)
+
+
+def test_the_header_of_three_numbers_of_an_early_alf(tmp_path):
+    result = solve_text(save(tmp_path, "  41  200  10.000000\n" + alf("").partition("\n")[2]), solver="molecule")
+    assert result.statistic == "Fermion"
+    assert_allclose(np.sort(result.poles.real), [-1, 1], atol=1e-3)
 
 
 @pytest.mark.parametrize(

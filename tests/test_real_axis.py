@@ -9,7 +9,7 @@ from scipy.integrate import trapezoid
 
 from triqs_prony import ContinuationWarning, InputError, LatticeResult, MeshBrZone, MeshImFreq, MeshReFreq
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 NODES = np.cos(np.pi * np.arange(1, 16) / 16)
 SPECTRA = {

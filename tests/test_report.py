@@ -1,10 +1,12 @@
-"""A warning that many blocks share quotes the worst of them."""
+"""What a report calls things, and which of the warnings of many blocks it quotes."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import pytest
 from sample_gfs import result_of
+from spectra import matsubara, noisy, solved
 
 from triqs_prony import BlockResult, load_result
 from triqs_prony.errors import Concern
@@ -46,3 +48,25 @@ def test_hdfarchive_gets_plain_strings():
     result.data = replace(result.data, doubts=(misfit(1),))
     tree = result.__reduce_to_dict__()
     assert [type(text) for text in (*tree["warnings"], *tree["samples"]["doubts"])] == [str, str]
+
+
+NU = matsubara(20, 100, "Boson")
+
+
+@pytest.mark.parametrize(("values", "symbol"), [(5 - 12 / (NU**2 + 4), "W"), (0.01 + 12 / (NU**2 + 4), "chi")])
+def test_a_boson_with_a_constant_is_named_by_what_it_is(values, symbol):
+    result = solved(NU, noisy(values + 0j, 1e-4), "Boson", self_energy=True)
+    assert f"{symbol}(0)" in str(result) and ("screened interaction" in str(result)) == (symbol == "W")
+    labels = " ".join(axes.get_ylabel() for axes in result.plot().axes)
+    assert f"{symbol}(" in labels and "Sigma" not in labels
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::triqs_prony.ContinuationWarning")
+@pytest.mark.parametrize("solver", ["quasiparticle", "molecule"])
+@pytest.mark.parametrize("statistic", ["Fermion", "Boson"])
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_function_without_any_spectrum_gets_no_nan(solver, statistic, noise):
+    omega = matsubara(20, 100, statistic)
+    result = solved(omega, noisy(5 + 0j * omega, noise), statistic, solver, self_energy=True)
+    result.uncertainty(members=20)
+    assert not re.search(r"\b(nan|inf)\b", str(result))

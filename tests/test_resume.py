@@ -97,6 +97,13 @@ def test_a_full_disk_costs_no_fit(after_a_full_disk):
     assert "2 of 2 fits are done" in printed and fits == 0
 
 
+@pytest.mark.parametrize("slip", ["--static", "--n-iw=0", "--key=absent"])
+def test_a_command_that_is_refused_keeps_the_finished_fits(after_a_full_disk, command, slip):
+    assert command("run", "in.h5", "-o", "out.h5", "--solver", "noting", slip)[0] == 2
+    printed, fits = after_a_full_disk()
+    assert "2 of 2 fits are done" in printed and "afresh" not in printed and fits == 0
+
+
 def test_other_options_start_afresh(after_a_full_disk):
     printed, fits = after_a_full_disk("--n-iw", "30")
     assert "starts afresh" in printed and fits == 2

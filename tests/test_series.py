@@ -1,12 +1,13 @@
 """Several files or keys as one table and one figure."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
 from spectra import noisy
 
-from triqs_prony import Gf, MeshImFreq, solve, write_gf
+from triqs_prony import BlockGf, Gf, MeshImFreq, solve, write_gf
 from triqs_prony.results.series import Series
 
 
@@ -51,3 +52,18 @@ def test_a_pattern_that_matches_nothing_names_the_keys(command, tmp_path):
     write_gf(tmp_path / "run.h5", "G", level(5, 0.3))
     status, _, errors = command("run", tmp_path / "run.h5", "--key", "Sigma*")
     assert status == 2 and "matches 'Sigma*'" in errors
+
+
+@pytest.mark.parametrize("name", ["=1+1", "@SUM(A1)", "+1", "-2+3"])
+def test_a_name_from_the_file_stays_text_in_every_table(command, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    blocks = BlockGf(name_list=[name, "b"], block_list=[level(5, 0.3), level(5, -0.2)])
+    write_gf("run.h5", name, blocks)
+    write_gf("run.h5", "other", blocks)
+    flags = "--solver", "molecule", "--table", "table.csv", "--text", "g.csv"
+    assert command("run", "run.h5", f"--key={name}", "--key=other", *flags)[0] == 0
+    sigma = solve(blocks, "molecule", self_energy=True)
+    sigma.on_lattice(np.linspace(-1, 1, 50)).write_text("local.csv", n_w=11, eta=0.5)
+    rows = [row for path in tmp_path.glob("*.csv") for row in csv.reader(path.read_text().splitlines())]
+    cells = [cell for row in rows for cell in row if name in cell and not re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", cell)]
+    assert len(cells) > 6 and not [cell for cell in cells if cell[0] in "=+-@"]

@@ -17,7 +17,8 @@ from triqs_prony import (
     write_text,
 )
 from triqs_prony.cli.main import build_parser, main
-from triqs_prony.io.text.columns import FORMATS, ROLES
+from triqs_prony.io.text.codes import FORMAT_NAMES
+from triqs_prony.io.text.columns import ROLES
 
 G = green()
 MESH = MeshReFreq(-4, 4, 41)
@@ -61,7 +62,7 @@ def test_help_lists_every_format_and_role(capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args(["run", "--help"])
     words = capsys.readouterr().out.replace(",", " ").split()
-    assert set(words) >= {*FORMATS, *ROLES}
+    assert set(words) >= {*FORMAT_NAMES, *ROLES}
 
 
 def test_matrices_blocks_and_momenta_are_written_whole(tmp_path):

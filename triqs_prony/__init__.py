@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         MeshReFreq,
     )
     from .inputs.tight_binding import TightBinding
-    from .io.gf_reader import read_gf
+    from .io.gf_reader import read_bins, read_gf
     from .io.gf_writer import write_gf
     from .io.text.writer import write_text
     from .lattice.spectra import LatticeSpectra
@@ -75,6 +75,7 @@ __all__ = [
     "fit_bath",
     "lattice_from_archive",
     "load_result",
+    "read_bins",
     "read_gf",
     "register_solver",
     "set_from_prony",
@@ -96,7 +97,7 @@ _HOMES = {
     "core.quasiparticles": ["Quasiparticle"],
     "workflows.bath": ["Bath", "fit_bath"],
     "lattice.transport": ["Transport"],
-    "io.gf_reader": ["read_gf"],
+    "io.gf_reader": ["read_bins", "read_gf"],
     "io.gf_writer": ["write_gf"],
     "io.text": ["write_text"],
     "results.peaks": ["Peak"],

@@ -394,6 +394,20 @@ def solve_many(
     return _checked(BlockResult(dict(zip(items, results, strict=True)), settings, shapes), comm)
 
 
+def solve_on_zone(
+    items: Mapping[Any, list[Item]],
+    zone: MeshBrZone,
+    settings: Settings,
+    workers: int = 1,
+    comm: Communicator | None = None,
+    path: KPath | None = None,
+    k_points: ArrayLike | None = None,
+) -> Any:
+    """Continue scalar functions on a k mesh, by block. The one block None gives a `LatticeResult`."""
+    blocks = {name: (Block(own, zone, 0, ()), SCALAR) for name, own in items.items()}
+    return _checked(_solve_blocks(blocks, settings, None, workers, comm, path, k_points), comm)
+
+
 def _solve_blocks(
     blocks: Mapping[Any, tuple[Block, Any]],
     settings: Settings,

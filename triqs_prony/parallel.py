@@ -104,14 +104,17 @@ _journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
 def resumable(
     output: PathLike | None, comm: Communicator | None, say: Callable[[str], None], part: str = ""
 ) -> Iterator[Journal | None]:
-    """Keep the tasks that finish in this block beside the `output`, until the block has written it or has refused."""
+    """Keep the tasks that finish in this block beside the `output`, until the block has written it.
+
+    A block that is refused takes only a journal of its own with it: a slip in a command must not cost earlier fits.
+    """
     journal = None if output is None else Journal(output, part, say if is_root(comm) else None)
     token, is_over = _journal.set(journal), False
     try:
         yield journal
         is_over = True
     except (InputError, SolverError):
-        is_over = True
+        is_over = journal is not None and not journal.is_from_earlier_run
         raise
     finally:
         _journal.reset(token)

@@ -72,6 +72,11 @@ def check_input_shape(n_points: int, target_shape: tuple[int, ...] = (), n_k: in
     check_input_size(n_points * n_k * math.prod(target_shape))
 
 
+def as_plain_cell(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe marks it as text."""
+    return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") and name != "-" else name
+
+
 def check_depth(depth: int) -> None:
     """Refuse groups that are nested past the limit, as a link to a group above does without end."""
     if depth > MAX_DEPTH:

@@ -16,7 +16,7 @@ def add_ls(subparsers: Any) -> None:
     """Add the subcommand `ls`."""
     summary = "list the Green's functions and saved results of an archive"
     parser = subparsers.add_parser("ls", help=summary, description=f"L{summary[1:]}.")
-    parser.add_argument("archive", metavar="ARCHIVE", help="a TRIQS archive, or a file of w2dynamics")
+    parser.add_argument("archive", metavar="ARCHIVE", help="a TRIQS archive, or a file of w2dynamics or SmoQyDQMC")
     parser.set_defaults(handler=list_archive)
 
 

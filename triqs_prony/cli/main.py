@@ -18,9 +18,9 @@ from .outputs import writes_nothing
 from .process import SIGNALLED, Stopped, connect, speaking, stopping_on_signals
 from .run import add_run
 from .show import add_show
-from .workflows import add_dcore, add_green, add_solid_dmft
+from .workflows import add_abinit, add_dcore, add_green, add_solid_dmft
 
-SUBCOMMANDS = (add_run, add_show, add_ls, add_lattice, add_solid_dmft, add_dcore, add_green)
+SUBCOMMANDS = (add_run, add_show, add_ls, add_lattice, add_solid_dmft, add_dcore, add_green, add_abinit)
 FAILED = 1
 BAD_INPUT = 2
 

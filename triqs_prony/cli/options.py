@@ -222,14 +222,14 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--format",
         metavar="CODE",
-        help="the code that wrote INPUT: alf, alps, acflow, ana_cont, dcore, edmft, epw, iqist, comctqmc, mqem, "
-        "omegamaxent or triqs_maxent",
+        help="the code that wrote INPUT: abinit, alf, alps, acflow, ana_cont, comctqmc, comdmft, dcore, edmft, epw, "
+        "iqist, mqem, omegamaxent, smoqydqmc or triqs_maxent",
     )
     group.add_argument(
         "--columns",
         metavar="ROLES",
         help="each column's role, as in omega,re,im,err: omega, tau, n, l, re, im, value, err, err_re, err_im, "
-        "orbital or skip",
+        "orbital, k1, k2, k3 or skip",
     )
     group.add_argument("--beta", type=float, help="the inverse temperature")
     group.add_argument("--statistic", metavar="NAME", help="Fermion or Boson")

@@ -41,7 +41,10 @@ def add_run(subparsers: Any) -> None:
     )
     key_help = "what to read, unless the archive holds one candidate. Several keys, or a pattern, make a series"
     add_file_and_keys(
-        parser, "INPUT", "a TRIQS archive, a file of w2dynamics or a text file; or several, as a series", key_help
+        parser,
+        "INPUT",
+        "a TRIQS archive, a file of w2dynamics or SmoQyDQMC, or a text file; or several, as a series",
+        key_help,
     )
     add_output_options(parser)
     parser.add_argument(
@@ -117,10 +120,8 @@ def _sources(args: argparse.Namespace, files: Mapping[str, str], words: list[str
         own, keys = argparse.Namespace(**vars(args) | {"input": file}), words
         if not _holds_text(file):
             keys = [key for word in words or ["*"] * args.bins for key in keys_matching(file, word, args.bins)]
-        elif args.bins or args.path or args.k_points:
-            raise InputError(
-                f"--bins, --path and --k-points need an archive, and {file} is a text file; leave them out"
-            )
+        elif args.bins:
+            raise InputError(f"--bins needs an archive, and {file} is a text file; leave it out")
         for group in [keys] if args.bins else [[key] for key in keys] or [[""]]:
             name = "/".join(filter(None, [prefix, group[0] * (not args.bins and (len(keys) > 1 or not prefix))]))
             sources[name] = own, [key or None for key in group]
@@ -178,7 +179,7 @@ def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
     from ..api import solve
     from ..inputs.bins import Bins
     from ..inputs.splitting import values_per_point
-    from ..io.gf_reader import read_gf, read_signs
+    from ..io.gf_reader import read_gf, read_signs, stored_bins
     from ..parallel import together
     from ..results.grid import check_grid
 
@@ -188,7 +189,7 @@ def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
             raise InputError(f"--error is {error_key!r}; give a number, since a text file has no keys")
         if args.moments is not None:
             raise InputError(f"--moments names a key of an archive, and {args.input} is a text file; leave it out")
-        return solve_input(args, number)
+        return _solve_text(args, keys[0], number)
     refuse_text_options(args)
     gfs: list[Any] = together(args.comm, lambda: [read_gf(args.input, key) for key in keys])
     gf = gfs[0]
@@ -200,6 +201,10 @@ def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
     if args.bins:
         signs = args.sign and together(args.comm, lambda: read_signs(args.input, args.sign))
         return solve(Bins(gfs, signs), **chosen)
+    bins = together(args.comm, lambda: stored_bins(args.input, keys[0]))
+    if bins is not None and error is None and not args.ignore_errors:
+        print(f"{keys[0] or args.input}: the file's {len(bins.data)} bins are used")
+        return solve(bins, **chosen)
     return solve(gf, **chosen | _from_the_file(args, keys[0], chosen))
 
 
@@ -254,10 +259,9 @@ def _error_option(text: str | None) -> tuple[str | None, float | None]:
         return text, None
 
 
-def solve_input(args: argparse.Namespace, error: float | None) -> Any:
+def _solve_text(args: argparse.Namespace, key: str | None, error: float | None) -> Any:
     from ..workflows.text import solve_text
 
-    if args.key is not None:
-        raise InputError(f"{args.input} is a text file, which has no keys; leave --key out")
     given = {name: getattr(args, name) for name in (*TEXT_OPTIONS, "ignore_errors")}
-    return solve_text(args.input, error=error, **given, **solver_keywords(args))
+    given |= {"k_path": corners_of(args.path), "k_points": _k_points(args.k_points)}
+    return solve_text(args.input, key=key, error=error, **given, **solver_keywords(args))

@@ -1,7 +1,8 @@
-"""`triqs-prony solid-dmft`, `dcore` and `green`: continue the run of another code."""
+"""`triqs-prony solid-dmft`, `dcore`, `green` and `abinit`: continue the run of another code."""
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..errors import SolverError
@@ -111,6 +112,28 @@ def _run_green(args: argparse.Namespace) -> int:
         return continue_green(*files, iteration=args.iteration, diagonal=args.diagonal, **keywords).result
 
     return run_workflow(args, workflow)
+
+
+def add_abinit(subparsers: Any) -> None:
+    """Add the subcommand `abinit`."""
+    parser = subparsers.add_parser(
+        "abinit",
+        help="continue the self-energy of an ABINIT run",
+        description="Continue Self-omega, and write the Self_ra-omega and the grid that ABINIT reads back.",
+    )
+    parser.add_argument("source", nargs="+", metavar="FILE", help="the Self-omega file of each atom and spin")
+    parser.add_argument("-o", "--output", metavar="PREFIX", help="the prefix of the new files (default: that of FILE)")
+    parser.add_argument(
+        "--factor", type=int, choices=(1, 2), help="write -Im Sigma for early versions, or -2 Im Sigma for later ones"
+    )
+    add_workflow_options(parser)
+    parser.set_defaults(handler=_run_abinit)
+
+
+def _run_abinit(args: argparse.Namespace) -> int:
+    from ..workflows.abinit import continue_abinit
+
+    return run_workflow(args, partial(continue_abinit, args.source, args.output, factor=args.factor))
 
 
 def add_workflow_options(parser: argparse.ArgumentParser) -> None:

@@ -118,13 +118,15 @@ def matched(known: Solutions, others: Solutions) -> Array:
 def perturbed(numbers: Array, change: Callable[[Array], Array], step: float) -> Array:
     """The numbers (3, S) of solutions to first order, if Σ along the vector of each changes by `change`(z).
 
-    The poles of a continuum are a means of drawing it, so solutions far below the axis have no counterparts.
+    The poles of a continuum are a means of drawing it, so solutions far below the axis have no counterparts. The
+    change is taken on the real axis, since further up it would be far smaller than at the solution.
     """
     energies, weights, widths = numbers
-    z, steps = energies + 1j * (widths + step), widths / 10 + step
-    before, after = change(z - steps), change(z + steps)
+    steps = widths / 10 + step
+    before, after = (change(energies + side * steps + 1j * step) for side in (-1, 1))
     shifts, slopes = weights * (before + after) / 2, weights * (after - before).real / (2 * steps)
-    return np.array([energies + shifts.real, weights * np.exp(np.clip(slopes, -1, 1)), np.abs(widths - shifts.imag)])
+    factors = np.exp(np.clip(slopes, -1, 1))
+    return np.array([energies + shifts.real, weights * factors, np.abs(widths - shifts.imag) * factors])
 
 
 # How well the data of Σ places them.

@@ -1,4 +1,4 @@
-"""Find and read the Green's functions of TRIQS archives and w2dynamics files, with h5py alone."""
+"""Find and read the Green's functions of TRIQS archives and the files of w2dynamics and SmoQyDQMC, with h5py alone."""
 
 import math
 import re
@@ -11,11 +11,12 @@ from typing import Any, TypeAlias
 import h5py
 
 from ..errors import InputError
+from ..inputs.bins import Bins
 from ..inputs.containers import AnyGf, Block2Gf, Gf, Source, assemble
 from ..inputs.meshes import THERMAL_NAMES, Mesh, MeshProduct, without_unpaired_point
 from ..inputs.triqs import positive_half
 from ..validation import check_depth, check_input_shape, check_input_size
-from . import w2dynamics
+from . import smoqydqmc, w2dynamics
 from .archive import key_parts, open_archive
 from .atomic import PathLike
 from .mesh_reader import ZONE_TAGS, mesh_groups, read_mesh, read_temperature
@@ -45,6 +46,7 @@ def read_gf(path: PathLike, key: str | None = None) -> AnyGf:
 
     The key may be left out if the archive holds one function, or only one on the imaginary axis.
     In a file of w2dynamics, a key such as ``"dmft-last/ineq-001/siw"`` gives a BlockGf by spin.
+    In one of SmoQyDQMC, ``"CORRELATIONS/STANDARD/TIME-DISPLACED/greens"`` gives the mean G(τ, k).
 
     >>> from triqs_prony import Gf, MeshImFreq, read_gf, write_gf
     >>> mesh = MeshImFreq(10.0, "Fermion", 50)
@@ -66,7 +68,34 @@ def read_companions(path: PathLike, key: str | None = None) -> Companions:
     with open_archive(path) as file:
         group = _group_under(file, path, key)
         with _naming(group):
+            if smoqydqmc.is_function(group):
+                return smoqydqmc.companions(group)
             return w2dynamics.w2dynamics_companions(group) if w2dynamics.is_function(group) else Companions()
+
+
+def read_bins(path: PathLike, key: str | None = None) -> Bins:
+    """The Monte Carlo bins of a time-displaced correlation of SmoQyDQMC, with their signs, for `solve`.
+
+    :param path: a file such as ``bins/bins_pID-0.h5``.
+    :param key: such as ``"CORRELATIONS/STANDARD/TIME-DISPLACED/greens"``. It may be left out if there is only one.
+    :returns: for each bin a Gf on the times and the k mesh, or a BlockGf by orbital.
+    """
+    if (bins := stored_bins(path, key)) is None:
+        raise InputError(f"{path} holds no bins of SmoQyDQMC there; give one of its bins_pID-n.h5, or use read_gf")
+    return bins
+
+
+def stored_bins(path: PathLike, key: str | None) -> Bins | None:
+    """None if the function under the key is not stored as bins."""
+    with open_archive(path) as file:
+        group = _group_under(file, path, key)
+        if not smoqydqmc.has_bins(group):
+            return None
+        with _naming(group):
+            bins = smoqydqmc.read_bins(group)
+        for gf in bins.data:
+            gf.source = Source.of(path, key or group.name)
+    return bins
 
 
 def keys_matching(path: PathLike, word: str, within: bool = False) -> list[str]:
@@ -102,9 +131,10 @@ def _group_under(file: h5py.File, path: PathLike, key: str | None) -> h5py.Group
 
 def gf_from_group(group: h5py.Group) -> AnyGf:
     """The function that a group of an archive holds."""
-    if w2dynamics.is_function(group):
-        with _naming(group):
-            return w2dynamics.read_function(group)
+    for code in (w2dynamics, smoqydqmc):
+        if code.is_function(group):
+            with _naming(group):
+                return code.read_function(group)
     headers = {name: read_header(block) for name, block in block_groups(group).items()}
     with _naming(group):
         check_input_size(sum(math.prod(shape_of(header.dataset)) for header in headers.values()))
@@ -121,6 +151,8 @@ def _read_block(header: Header) -> Gf:
 
 def is_stored_gf(node: Any) -> bool:
     """Whether a node of an archive holds a Green's function."""
+    if smoqydqmc.is_function(node):
+        return True
     if not isinstance(node, h5py.Group):
         return False
     tag = tag_of(node)
@@ -170,6 +202,10 @@ def block_groups(group: h5py.Group) -> dict[Any, h5py.Group]:
 
 def outlines(group: h5py.Group) -> dict[Any, BlockOutline]:
     """The outline of each block, also of a Gf that cannot be continued."""
+    if smoqydqmc.is_function(group):
+        with _naming(group):
+            axes, beta, statistic, blocks = smoqydqmc.outline(group)
+        return {name: (axes, beta, statistic, shape) for name, shape in blocks.items()}
     if not w2dynamics.is_function(group):
         return {name: _outline(block) for name, block in block_groups(group).items()}
     with _naming(group):
@@ -210,7 +246,7 @@ def _only_candidate(file: h5py.File, path: PathLike) -> str:
 
 
 def _on_imaginary_axis(group: h5py.Group) -> bool:
-    if w2dynamics.is_function(group):
+    if w2dynamics.is_function(group) or smoqydqmc.is_function(group):
         return True
     try:
         return any(tag in THERMAL_NAMES for block in block_groups(group).values() for tag, _ in mesh_groups(block))
@@ -241,6 +277,7 @@ def _naming(group: h5py.Group) -> Iterator[None]:
         raise InputError(f"{group.name.lstrip('/')} does not fit in memory; continue a part of it at a time") from None
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as problem:
         code = "w2dynamics" if w2dynamics.is_function(group) else "TRIQS"
+        code = "SmoQyDQMC" if smoqydqmc.is_function(group) else code
         raise InputError(
             f"{group.name.lstrip('/')} is not laid out as {code} does it ({problem}); write the archive again"
         ) from None

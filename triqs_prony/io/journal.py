@@ -30,6 +30,7 @@ class Journal:
         mark = f"{zlib.crc32(f'{target.name} {part}'.encode(errors='replace')):08x}"
         self.folder, self._say = target.with_name(f".resume.{mark}.{target.name[-NAME_END:]}"), say
         self._batches, self._file = 0, self.folder
+        self.is_from_earlier_run = self._is_ours()
 
     def start(self, identity: bytes, count: int) -> dict[int, Any]:
         """Begin the next batch of `count` tasks, and give the values that an earlier run found for it."""
@@ -41,10 +42,8 @@ class Journal:
         stale = [file for file in files if not file.name.startswith(name)]
         for file in set(files) - set(stale):
             known |= _records(file)
-        if self._say and stale:
+        if self._say and stale and not known:
             self._say("the input or the options differ from those of the run that was stopped, so it starts afresh")
-            for file in stale:
-                file.unlink(missing_ok=True)
         if self._say and known:
             self._say(f"resuming the run that was stopped: {len(known)} of {count} fits are done")
         return known
@@ -70,7 +69,7 @@ class Journal:
         return self.folder / f"written.{zlib.crc32(outputs.encode(errors='replace')):08x}"
 
     def remove(self) -> None:
-        if self._say and self._batches and self._is_ours():  # a slip in the command must not cost the fits
+        if self._say and self._batches and self._is_ours():
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def _is_ours(self) -> bool:

@@ -32,7 +32,7 @@ _Mesh = MeshImFreq | MeshImTimeBins | MeshLegendre
 class Companions:
     """Each field is in the form that the keyword of `solve` with its name takes."""
 
-    error: dict[str, Array] | None = None
+    error: dict[str, Array] | Array | None = None
     """The standard error of each value, by block."""
     moments: dict[str, Array] | None = None
     """By block, shape (K, n, n); entry k multiplies 1/z^k."""
@@ -43,7 +43,9 @@ class Companions:
         """The keywords that the file knows and the user has not chosen."""
         known = {field.name: getattr(self, field.name) for field in fields(self)}
         is_open = {name: chosen.get(name) is None or chosen[name] is False for name in known}
-        return {name: value for name, value in known.items() if value and is_open[name]}
+        return {
+            name: value for name, value in known.items() if value is not None and value is not False and is_open[name]
+        }
 
 
 def is_function(group: h5py.Group) -> bool:

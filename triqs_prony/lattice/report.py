@@ -137,7 +137,9 @@ def quasiparticle_text(found: Mapping[Any, list[list[Quasiparticle]]]) -> str:
         every = [each for own in lists for each in own if ends_of(each.weight)[0] > 4 * LEAST_MAIN_WEIGHT]
         if closest := min(every, key=lambda each: abs(ends_of(each.energy)[0]), default=None):
             cells = [as_range(each) if isinstance(each, Interval) else number(each) for each in closest[:3]]
-            lines.append("{}energy {}, Z {}, width {}".format("" if name is None else f"{name_of(name)}: ", *cells))
+            lines.append(
+                "{}energy {}, weight {}, width {}".format("" if name is None else f"{name_of(name)}: ", *cells)
+            )
     return "\n  ".join(["quasi-particle closest to the Fermi level on the path:", *(lines or ["none"])])
 
 
@@ -163,7 +165,7 @@ def _with_ends(name: str, quantity: Any) -> dict[str, Array]:
 
 
 def _label(name: Any) -> str:
-    return "" if name is None else re.sub(r"[\s,;]", "_", name_of(name)) + "_"
+    return "" if name is None else re.sub(r'[\s,;"]', "_", name_of(name)) + "_"
 
 
 def _where(points: KPoints) -> dict[str, Array]:

@@ -187,6 +187,7 @@ UNIT_WEIGHT_TOLERANCE = 0.1
 SPECTRA = {
     "G": "A(%s)",
     r"\Sigma": r"-\mathrm{Im}\,\Sigma(%s)\,/\,\pi",
+    "W": r"-\mathrm{Im}\,W(%s)\,/\,\pi",
     r"\Delta": r"-\mathrm{Im}\,\Delta(%s)\,/\,\pi",
     r"\chi": r"\mathrm{Im}\,\chi(%s)\,/\,\pi",
 }
@@ -247,7 +248,9 @@ class Labels:
 
 
 def _symbol(result: Fitted) -> str:
-    if result.settings.self_energy:
+    if result.is_screened_interaction:
+        return "W"
+    if result.settings.self_energy and result.sign == 1:
         return r"\Delta" if result.origin.gap_function else r"\Sigma"
     return r"\chi" if result.sign == -1 else "G"
 

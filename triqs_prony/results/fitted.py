@@ -23,6 +23,7 @@ from ..core.causal import PRECISION
 from ..core.data import Data, Origin, beta_of
 from ..core.misfit import compress
 from ..core.model import PoleModel
+from ..core.noise import FAR_BEYOND
 from ..errors import NOT_CHOSEN, ContinuationWarning, Failure, InputError, warn
 from ..inputs.meshes import MeshDLRImFreq, MeshImFreq, MeshReFreq
 from ..inputs.triqs import builtin_mesh, real_frequencies
@@ -136,6 +137,14 @@ class Fitted:
         return (
             data.without_zero_frequency() if self.has_free_zero else data.without_static(self.sign * self.static_term)
         )
+
+    @property
+    def is_screened_interaction(self) -> bool:
+        """Whether this is a boson that rises to a positive constant, as W(iν) does to the bare interaction."""
+        if self.data.statistic != "Boson" or not self.settings.self_energy or self.sign == -1:
+            return False
+        bare, screened = trace_of(np.array([self.model.constant, self.data.values[0]])).real
+        return bool(bare > max(FAR_BEYOND * self.data.error[0], -screened))
 
     def select(self, matrices: Array, hermitian: bool = False) -> Any:
         """This function's part of matrices (..., n, n). A diagonal element of Hermitian ones is real."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array, dagger, hermitian_part
 from ..core.model import PoleModel
-from ..core.pick import pick_points
+from ..core.pick import RANK_CUTOFF, pick_points
 from ..core.quasiparticles import (
     LEAST_MAIN_WEIGHT,
     Coupled,
@@ -96,9 +96,10 @@ class Equation:
         frame = np.eye(size)
         if overlap is not None:
             levels, vectors = np.linalg.eigh(_hermitian("overlap", overlap, size))
-            if levels[0] <= np.finfo(float).eps * levels[-1]:
+            if levels[0] <= RANK_CUTOFF * levels[-1]:
                 raise InputError(
-                    f"overlap is not positive: it has the eigenvalue {levels[0]:.3g}; give that of the basis of Σ"
+                    f"overlap is not positive, or nearly singular: it has the eigenvalue {levels[0]:.3g}; "
+                    "give that of the basis of Σ"
                 )
             frame = vectors / np.sqrt(levels) @ dagger(vectors)
         return cls(fit, dagger(frame) @ _hermitian("h", h, size) @ frame, frame)
@@ -152,7 +153,8 @@ def _hermitian(name: str, given: Any, size: int) -> Array:
     if matrix.shape != (size, size):
         raise InputError(f"{name} has shape {np.shape(given)}, but Σ is {size} × {size}; give a matrix of that size")
     if (miss := np.abs(matrix - dagger(matrix)).max()) > HERMITIAN_TOLERANCE * np.abs(matrix).max():
-        raise InputError(f"{name} is not Hermitian: it misses its adjoint by {miss:.3g}; check the order of its axes")
+        remedy = "check the order of its axes" if size > 1 else "give a real number"
+        raise InputError(f"{name} is not Hermitian: it misses its adjoint by {miss:.3g}; {remedy}")
     return hermitian_part(matrix)
 
 

@@ -190,6 +190,8 @@ def _read(outcomes: Sequence[Outcome], fits: Sequence[Fitted], settings: Setting
     what = f"signed {what}" if settings.signed else what
     if any(one.sign == -1 for one in fits) and not settings.self_energy:
         what = "susceptibility, with positive chi(0),"
+    if fits and all(one.is_screened_interaction for one in fits):
+        what = "screened interaction W"
     what = "gap function" if _found(fits, "origin.gap_function") else what
     counts = Counter(kind for kind, _ in {step for place, _ in outcomes for step in place})
     parts = " and ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in sorted(counts.items()))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.data import beta_of
+from ..validation import as_plain_cell
 from .fitted import Fitted, Interval, successes, values_of
 from .report import aligned
 from .tables import COLUMNS, as_table, name_of, number, with_error
@@ -111,7 +112,8 @@ class Series:
         writer.writerow(["result", "beta", "part", *(key + end for key in keys for end in ("", "_lower", "_upper"))])
         for entry in self.entries:
             values = (f"{end:.8g}" for key in keys for end in entry.values.get(key, [np.nan] * 3))
-            writer.writerow([entry.name, f"{entry.beta:.8g}", entry.part.replace(" ", "_") or "-", *values])
+            name, part = as_plain_cell(entry.name), as_plain_cell(entry.part.replace(" ", "_") or "-")
+            writer.writerow([name, f"{entry.beta:.8g}", part, *values])
         return stream.getvalue()
 
     def _convergence(self) -> str:

@@ -61,6 +61,8 @@ def observables_table(items: Sequence[Success]) -> Rows:
     table = _summary(items) if is_summarized(items) else _each_orbital(items)
     if any(one.sign == -1 for _, one in items):
         table[0] = [heading.replace("A(w)/w", "Im chi/(pi w)") for heading in table[0]]
+    if all(one.is_screened_interaction for _, one in items):
+        table[0] = [heading.replace("chi(0)", "W(0)").replace("A(w)/w", "-Im W/(pi w)") for heading in table[0]]
     return table
 
 
@@ -234,7 +236,8 @@ def with_error(interval: Interval) -> str:
     is_lopsided = (
         error > LOPSIDED * min(abs(upper - value), abs(value - lower)) and error > abs(value) / LOPSIDED > 1e-3
     )
-    if error == math.inf or (error > 0 and not value.imag and (lower * upper == 0 or is_lopsided)):
+    keeps_sign = (lower * upper).real >= 0 and error > abs(value)  # a ± would reach across zero
+    if error == math.inf or (error > 0 and not value.imag and (lower * upper == 0 or is_lopsided or keeps_sign)):
         return as_range(interval)
     if not 0 < error < math.inf:
         return number(value)

@@ -5,20 +5,28 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..api import solve_many, solve_one
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..api import solve_many, solve_on_zone, solve_one
 from ..errors import InputError
 from ..inputs.containers import Source
 from ..inputs.item import Item, mean_of
+from ..inputs.meshes import MeshBrZone
 from ..inputs.splitting import by_block, equivalent_groups, moments_of
+from ..inputs.tight_binding import KPath
 from ..io.atomic import PathLike
 from ..io.text import TextData, read_text
 from ..parallel import Communicator, check_parallel, is_root, together
-from ..results.many import BlockResult
+from ..results.many import BlockResult, LatticeResult
 from ..results.result import Result
 from ..settings import ByBlock, Groups, Settings, TextKeywords
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+# The settings that a reader is told, and that a file may turn on.
+_SHOWN_BY_FILES = ("self_energy", "symmetric", "signed")
 
 
 def solve_text(
@@ -33,25 +41,31 @@ def solve_text(
     ignore_errors: bool = False,
     moments: ByBlock | None = None,
     equivalent: Groups | None = None,
+    key: str | None = None,
+    k_path: KPath | None = None,
+    k_points: ArrayLike | None = None,
     verbose: bool = True,
     workers: int = 1,
     comm: Communicator | None = None,
     **keywords: "Unpack[TextKeywords]",
-) -> Result | BlockResult:
+) -> Result | BlockResult | LatticeResult:
     """Continue the columns of a text file, on Matsubara frequencies, imaginary times or Legendre orders.
 
     Whatever is not given is inferred where the data decides it; where it does not, `InputError` names the keyword.
 
     :param format: the code that wrote the file, such as ``"alps"`` or ``"acflow"``.
     :param columns: the role of each column, such as ``"omega,re,im,err"``.
-    :param self_energy: not needed for the files of DCore, eDMFT, EPW and iQIST, which show it.
+    :param self_energy: not needed for the files of ABINIT, ComDMFT, DCore, eDMFT, EPW and iQIST, which show it.
     :param error: one standard error for all values, in place of the file's.
     :param ignore_errors: estimate the noise from the values, though the file has errors.
     :param moments: as for `solve`, in TRIQS's sign; for several functions, one array for all or a dict by block.
     :param equivalent: as for `solve`. Blocks have names such as ``"0"`` and ``"1"``.
+    :param key: which functions of ComCTQMC's ``params.obs.json`` to read, such as ``"susceptibility/Sz"``.
+    :param k_path: of a table on a k mesh, continue only this path, as `path` does in `solve`.
+    :param k_points: or only these points, as in `solve`.
     :param verbose: print what was inferred.
     :param keywords: the other keywords of `solve`.
-    :returns: a `Result`, or for several functions a `BlockResult`. DCore's blocks are matrices.
+    :returns: a `Result`, or for several functions a `BlockResult`, or on a k mesh a `LatticeResult`.
 
     >>> import numpy as np
     >>> from triqs_prony import solve_text
@@ -64,29 +78,36 @@ def solve_text(
     check_parallel(workers, comm)
     settings = together(comm, partial(Settings, self_energy=self_energy, **keywords))
     read = partial(read_text, path, format=format, columns=columns, beta=beta, statistic=statistic, error=error)
-    text = together(
-        comm, partial(read, ignore_errors=ignore_errors, symmetric=settings.symmetric, signed=settings.signed)
-    )
+    known = {name: getattr(settings, name) for name in _SHOWN_BY_FILES}
+    text = together(comm, partial(read, ignore_errors=ignore_errors, key=key, **known))
     if verbose and is_root(comm):
         print(f"read {path}", *text.notes, sep="\n  ")
-    shown = {name: True for name in ("self_energy", "symmetric", "signed") if getattr(text, name)}
+    shown = {name: True for name in _SHOWN_BY_FILES if getattr(text, name)}
     settings = together(comm, partial(replace, settings, **shown))  # type: ignore[arg-type]
     blocks = together(comm, partial(_with_knowledge, text, moments, equivalent))
-    result: Result | BlockResult
-    if len(blocks) == 1 and (text.scalar or list(blocks) == ["0"]):  # DCore's blocks have names, and keep them
+    result: Result | BlockResult | LatticeResult
+    if text.k_mesh is not None:
+        dims, names = text.k_mesh
+        points = {name if len(names) > 1 else None: [blocks[each] for each in own] for name, own in names.items()}
+        result = solve_on_zone(points, MeshBrZone(np.eye(len(dims)), dims), settings, workers, comm, k_path, k_points)
+    elif k_path is not None or k_points is not None:
+        raise InputError(f"--path and --k-points need a k mesh, and {path} is a text file without one; leave them out")
+    elif len(blocks) == 1 and (text.scalar or list(blocks) == ["0"]):  # DCore's blocks have names, and keep them
         result = solve_one(next(iter(blocks.values())), settings, scalar=text.scalar, comm=comm)
     else:
         result = solve_many(blocks, settings, scalar=text.scalar, workers=workers, comm=comm)
-    result.source = Source.of(path)
+    result.source = Source.of(path, key)
     return result
 
 
 def _with_knowledge(text: TextData, moments: ByBlock | None, equivalent: Groups | None) -> dict[str, Item]:
+    if text.k_mesh is not None and equivalent is not None:
+        raise InputError("the orbitals of a table on a k mesh cannot be made equivalent; leave --equivalent out")
     blocks = {}
     for name, given in by_block("moments", moments, text.blocks).items():
         item = text.blocks[name]
         try:
-            blocks[name] = replace(item, moments=moments_of(given, item.data.shape[1:])[0])
+            blocks[name] = item if given is None else replace(item, moments=moments_of(given, item.data.shape[1:])[0])
         except InputError as problem:
             raise InputError(f"block {name!r}: {problem}" if len(text.blocks) > 1 else str(problem)) from None
     for group in equivalent_groups(equivalent, list(blocks)):

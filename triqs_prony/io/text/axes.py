@@ -220,9 +220,15 @@ def spans(axis: Array, end: float) -> bool:
 
 
 def time_unit(curves: list[Curve], table: Table, given: Given) -> TimeUnit:
-    """The curves on τ. Their times are τ/β if the heading says so, or if G(τ) is back at its end by 1."""
+    """The curves on τ. Their times are τ/β if the heading says so, or if G(τ) is back at its end by 1.
+
+    Whole numbers that you have called times, and that pass β, count its slices.
+    """
     axis, in_header, named = curves[0].axis, stated_beta(table), names_time_over_beta(table)
     beta = given.beta or in_header
+    if beta and given.columns is not None and counts_rows(axis) and axis[0] == 0 and axis[-1] > beta + 1:
+        note = f"the times count slices, from 0 to {axis[-1]:g} at β"
+        return TimeUnit([_scaled(curve, beta / axis[-1]) for curve in curves], (note,))
     if named and axis[-1] <= 1 + TIMES_BETA_TOLERANCE:
         if not beta:
             raise InputError("the header says that the times are τ/β, but does not give β; give --beta")

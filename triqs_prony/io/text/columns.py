@@ -1,9 +1,12 @@
 """What each column holds: the layouts that codes write, the functions that they give, and what their shapes show."""
 
+import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +14,14 @@ from ...core.arrays import SIGNIFICANCE, Array
 from ...core.data import Statistic
 from ...errors import InputError
 from ...inputs.item import Item
+from ...validation import MAX_K_POINTS
 from .table import Table
 
 AXES = ("omega", "tau", "n", "l")
 VALUES = ("re", "im", "value")
 ERRORS = ("err", "err_re", "err_im")
-ROLES = (*AXES, *VALUES, *ERRORS, "orbital", "skip")
+MOMENTA = ("k1", "k2", "k3")
+ROLES = (*AXES, *VALUES, *ERRORS, "orbital", *MOMENTA, "skip")
 """`value` is the one part that a symmetric function has: Im for fermionic frequencies, else Re."""
 
 _TIME = ("tau value", "tau value err")
@@ -31,10 +36,6 @@ FORMATS = {
     "comctqmc": ("omega re im",),
     "omegamaxent": ("omega re im", "omega value", *_TIME),
     "triqs_maxent": _TIME,
-    # These have readers of their own.
-    "alf": (),
-    "epw": (),
-    "mqem": (),
 }
 _WITHOUT_A_CODE = ("tau (value err)", "tau re im", "tau re im err", "l (value)", "l (value err)", "l re im")
 
@@ -44,6 +45,7 @@ class Given:
     """What the user said about the file."""
 
     format: str | None = None
+    columns: str | Sequence[str] | None = None
     beta: float | None = None
     statistic: Statistic | None = None
     error: float | None = None
@@ -52,10 +54,21 @@ class Given:
     """The times may stop at β/2."""
     signed: bool = False
     """The sign of a value says nothing."""
+    self_energy: bool = False
+    key: str | None = None
+    """Which function of a JSON file to read."""
 
     def means_zero_temperature(self, omega: Array) -> bool:
         """Whether these are a fermion's frequencies with 0 among them, which no β has."""
         return self.statistic == "Fermion" and self.beta is None and 0 in omega
+
+
+class KMesh(NamedTuple):
+    """How the functions of a table lie on a mesh of momenta."""
+
+    dims: tuple[int, ...]
+    blocks: dict[str, list[str]]
+    """The names of each block's functions, in the order of the mesh."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +84,7 @@ class TextData:
     symmetric: bool = False
     signed: bool = False
     """These two say whether the file shows that it needs the keyword."""
+    k_mesh: KMesh | None = None
 
     @property
     def scalar(self) -> bool:
@@ -108,8 +122,9 @@ class Layout:
             return "give every function the same kinds of column; the errors of both parts are err_re and err_im"
         if count("err") and count("err_re") + count("err_im"):
             return "name the errors as err, or as err_re and err_im"
-        if count("orbital") > 1:
-            return "name at most one orbital column"
+        counts = [count(role) for role in MOMENTA]
+        if max(counts) > 1 or counts != sorted(counts, reverse=True):
+            return "name each axis of the momenta once, from k1 on"
         return None
 
 
@@ -132,17 +147,9 @@ def parse_columns(columns: str | Sequence[str], width: int) -> Layout:
     return layout
 
 
-def checked_format(name: str) -> str:
-    """The name of a known format, in its usual spelling."""
-    known = str(name).lower().replace("-", "_")
-    if known not in FORMATS:
-        raise InputError(f"the format {name!r} is unknown; choose among {', '.join(FORMATS)}, or give --columns")
-    return known
-
-
 def layouts_of_width(width: int, format: str | None = None) -> list[Layout]:
     """The layouts with so many columns: those of one code, or else all that are known."""
-    patterns = FORMATS[format] if format else sum(FORMATS.values(), ()) + _WITHOUT_A_CODE
+    patterns = FORMATS.get(format, ()) if format else sum(FORMATS.values(), ()) + _WITHOUT_A_CODE
     layouts = (_expand(pattern, width) for pattern in patterns)
     return list(dict.fromkeys(layout for layout in layouts if len(layout.roles) == width))
 
@@ -162,6 +169,7 @@ def _expand(pattern: str, width: int) -> Layout:
 
 # Fewer rows than this show no grid, and no solver could use them.
 MIN_ROWS = 4
+_AT = " at k = "
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +183,8 @@ class Curve:
     lines: Array
     columns: dict[str, int]
     """Where each part stands in the table, counted from 0."""
+    momentum: tuple[int, ...] = ()
+    """Its indices on a k mesh. They end the name, after `_AT`."""
 
     @property
     def leading(self) -> Array:
@@ -211,14 +221,15 @@ def errors_of(curve: Curve, notes: list[str]) -> list[Array]:
 
 
 def split_curves(table: Table, layout: Layout) -> list[Curve]:
-    """One curve for each group of columns, and for each orbital label or fresh start of the axis."""
+    """One curve for each group of columns, and for each set of labels or fresh start of the axis."""
     axis = table.numbers[:, layout.columns(*AXES)[0]]
     stacks = dict(_stacks(table, layout, axis))
     longest = max(map(len, stacks.values()))
     if longest < MIN_ROWS:
         raise InputError(f"there are too few points, {longest} for each function; give more rows")
     curves = []
-    for label, rows in stacks.items():
+    labels = {label for label, _ in stacks}
+    for (label, momentum), rows in stacks.items():
         if len(rows) < longest:
             raise InputError(
                 f"the function that ends in line {table.lines[rows[-1]]} has {len(rows)} rows where another has "
@@ -234,24 +245,47 @@ def split_curves(table: Table, layout: Layout) -> list[Curve]:
         for k in range(layout.n_functions):
             columns = {role: layout.columns(role)[k] for role in (*VALUES, *ERRORS) if role in layout.roles}
             parts = {role: table.numbers[rows, column] for role, column in columns.items()}
-            name = str(k) if len(stacks) == 1 else label if layout.n_functions == 1 else f"{label}_{k}"
-            curves.append(Curve(name, axis[rows], parts, table.lines[rows], columns))
+            name = label if layout.n_functions == 1 else f"{label}_{k}"
+            name = str(k) if len(labels) == 1 else name
+            name += f"{_AT}{momentum}" if momentum else ""
+            curves.append(Curve(name, axis[rows], parts, table.lines[rows], columns, momentum))
     return curves
 
 
-def _stacks(table: Table, layout: Layout, axis: Array) -> Iterator[tuple[str, Array]]:
-    """The rows of functions that stand one below the other."""
-    if "orbital" in layout.roles:
-        labels = table.numbers[:, layout.columns("orbital")[0]]
-        if len(odd := np.flatnonzero(labels != np.round(labels))):
-            raise InputError(f"line {table.lines[odd[0]]} has no integer in the orbital column; check --columns")
-        for label in dict.fromkeys(labels.tolist()):
-            yield str(int(label)), np.flatnonzero(labels == label)
+def _stacks(table: Table, layout: Layout, axis: Array) -> Iterator[tuple[tuple[str, tuple[int, ...]], Array]]:
+    """The label, the momentum and the rows of each function. Without labels they stand one below the other."""
+    orbitals = layout.columns("orbital")
+    if columns := orbitals + [column for role in MOMENTA for column in layout.columns(role)]:
+        labels = table.numbers[:, columns]
+        for row, column in np.argwhere((labels != np.round(labels)) | (np.abs(labels) > MAX_K_POINTS))[:1]:
+            role = layout.roles[columns[column]]
+            raise InputError(f"line {table.lines[row]} has no integer in the {role} column; check --columns")
+        rows = defaultdict(list)
+        for row, own in enumerate(map(tuple, labels.astype(int).tolist())):
+            rows["_".join(map(str, own[: len(orbitals)])), own[len(orbitals) :]].append(row)
+        yield from ((key, np.array(own)) for key, own in rows.items())
         return
     starts = np.flatnonzero(axis == axis[0])
     restarts = len(starts) > 1 and starts[1] >= MIN_ROWS and np.array_equal(axis[starts[1] :], axis[: -starts[1]])
     for k, rows in enumerate(np.split(np.arange(len(axis)), starts[1:] if restarts else [])):
-        yield str(k), rows
+        yield (str(k), ()), rows
+
+
+def k_mesh_of(curves: list[Curve]) -> KMesh | None:
+    """None if they have no momenta. Those must count from 0 and fill a mesh."""
+    if not curves[0].momentum:
+        return None
+    momenta = np.array([curve.momentum for curve in curves])
+    dims, blocks = tuple((momenta.max(axis=0) + 1).tolist()), defaultdict(list)
+    for curve in sorted(curves, key=lambda curve: curve.momentum):
+        blocks[curve.name.partition(_AT)[0]].append(curve.name)
+    for names in blocks.values():
+        if momenta.min() < 0 or len(names) != math.prod(dims):
+            raise InputError(
+                f"{len(names)} momenta do not fill the mesh of {' × '.join(map(str, dims))} points that is counted "
+                "from 0; give all of them, or name their columns orbital in --columns"
+            )
+    return KMesh(dims, dict(blocks))
 
 
 # What the shape of a column shows about the function in it.

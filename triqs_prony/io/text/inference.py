@@ -10,7 +10,6 @@ from ...core.causal import causal_chi2
 from ...errors import Concern, InputError
 from ...inputs.coverage import FEW_TIMES
 from ...inputs.frequencies import MatsubaraGrid, evenly_spaced, matsubara_grid, rounding
-from . import edmft
 from .axes import GRID_BETA_TOLERANCE, check_imaginary_axis, has_unit_jump, spans, with_second_half, zigzags
 from .columns import (
     ERRORS,
@@ -72,8 +71,6 @@ class Evidence:
 
 def infer_layout(table: Table, given: Given) -> Inferred:
     """The one layout that the data allows, or an `InputError` that names what to give."""
-    if given.format in (None, "edmft") and edmft.has_header(table) and table.width % 2:
-        return Inferred(edmft.layout(table), "from eDMFT's header")
     candidates = layouts_of_width(table.width, given.format)
     if given.format and len(candidates) == 1:
         return Inferred(candidates[0], f"from the format {given.format}")

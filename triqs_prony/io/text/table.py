@@ -10,6 +10,7 @@ from array import array
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from io import BytesIO
 from os import PathLike
 from pathlib import Path
@@ -219,6 +220,7 @@ def is_meant_as_number(cell: str) -> bool:
 # The table.
 
 _BLANK = re.compile(r"[\s,;|\"':=_-]*")  # also a spreadsheet's empty row, and a rule under the header
+_JSON_START = re.compile(r"""\s*(\{\s*(["}]|$)|\[\s*(\{|\[\s*\[))""")
 _RECENT_ROWS = 20
 # A last value that leaves the trend by this many times any bend before it was not computed so.
 _JUMP_FACTOR = 5
@@ -241,6 +243,20 @@ class Table:
     @property
     def width(self) -> int:
         return self.numbers.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class TextFile:
+    path: Path
+    lines: Sequence[str]
+
+    @cached_property
+    def table(self) -> Table:
+        return parse_table(self.lines)
+
+    @property
+    def is_json(self) -> bool:
+        return bool(_JSON_START.match("".join(line[:_PROBE_BYTES] for line in self.lines[:_RECENT_ROWS])))
 
 
 def parse_table(lines: Sequence[str]) -> Table:

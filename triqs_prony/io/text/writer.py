@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...inputs.containers import AnyGf, Gf, as_builtin, blocks_of, is_matrix_of_blocks
 from ...inputs.meshes import RealMesh, components_of
 from ...inputs.splitting import frequency_axis
+from ...validation import as_plain_cell
 from ..atomic import PathLike, as_path, check_free, replacing
 
 _SEPARATORS = {".dat": " ", ".txt": " ", ".csv": ",", ".tsv": "\t"}
@@ -42,7 +43,7 @@ def write_table(path: PathLike, columns: Mapping[str, Array], overwrite: bool) -
     separator = _SEPARATORS.get(as_path(path).suffix.lower(), " ")
     check_free(path, overwrite)
     with replacing(path) as draft, open(draft, "w", encoding="utf-8") as file:
-        file.write(("# " if separator == " " else "") + separator.join(columns) + "\n")
+        file.write(("# " if separator == " " else "") + separator.join(map(as_plain_cell, columns)) + "\n")
         np.savetxt(file, np.column_stack(list(columns.values())), fmt="%.10g", delimiter=separator)
 
 

@@ -4,14 +4,16 @@ The same two lines, s_oo and Edc, stand over Σ - s_oo in sig.inp and over Σ - 
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import SIGNIFICANCE, Array
-from ...errors import Concern, InputError
-from .columns import Curve, Layout, scatter
-from .table import Dialect, Table
+from ....core.arrays import SIGNIFICANCE, Array
+from ....errors import Concern, InputError
+from ..columns import Curve, Given, Layout, TextData, scatter, split_curves
+from ..functions import functions_in, layout_of, with_kind
+from ..inference import Inferred
+from ..table import Dialect, Table, TextFile
 
 _S_OO = re.compile(r"\bs[_ ]?oo\W*?=([^#\]]*)", re.IGNORECASE)
 _EDC = re.compile(r"\bedc\W*?=([^#\]]*)", re.IGNORECASE)
@@ -30,18 +32,32 @@ class Constants:
     doubts: tuple[Concern, ...]
 
 
-def has_header(table: Table) -> bool:
-    """Whether eDMFT wrote this table."""
-    return any(_SOLVER_HEADER.search(line) or _S_OO.search(line) for line in table.heading)
+def recognize(file: TextFile) -> bool:
+    return any(_SOLVER_HEADER.search(line) or _S_OO.search(line) for line in file.table.heading)
 
 
-def layout(table: Table) -> Layout:
-    """The roles of the columns under eDMFT's header."""
-    pairs = _count_pairs(table)
-    return Layout(("omega", *("re", "im") * pairs, *("err_re", "err_im") * (table.width // 2 - pairs)))
+def read(file: TextFile, given: Given) -> TextData:
+    """A function for each orbital. A self-energy gets its constant back."""
+    table = file.table
+    if given.columns is None and given.format in (None, "edmft") and recognize(file) and table.width % 2:
+        pairs = _count_pairs(table)
+        roles = ("omega", *("re", "im") * pairs, *("err_re", "err_im") * (table.width // 2 - pairs))
+        inferred = Inferred(Layout(roles), "from eDMFT's header")
+    else:
+        inferred = layout_of(table, given)
+    text = functions_in(table, inferred, given)
+    is_on_frequencies = inferred.layout.axis in ("omega", "n")
+    constants = _lost_constants(table, split_curves(table, inferred.layout)) if is_on_frequencies else None
+    if constants is None:
+        return with_kind(text, file)
+    blocks = {
+        name: replace(item, data=item.data + constant, doubts=item.doubts + constants.doubts)
+        for (name, item), constant in zip(text.blocks.items(), constants.values, strict=True)
+    }
+    return replace(text, blocks=blocks, self_energy=True, notes=text.notes + constants.notes)
 
 
-def lost_constants(table: Table, curves: list[Curve]) -> Constants | None:
+def _lost_constants(table: Table, curves: list[Curve]) -> Constants | None:
     """Under an s_oo header, whichever of s_oo, Edc and nothing makes Re Σ tend to s_oo."""
     s_oo, edc = _listed(table, _S_OO), _listed(table, _EDC)
     if s_oo is None:

@@ -4,26 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
-from ...inputs.item import Frequencies, Item
-from ...validation import check_input_shape
-from .axes import frequency_grid, index_axis
-from .columns import Curve, Given, TextData
-from .heading import stated_beta
-from .table import Table
+from ....errors import InputError
+from ....inputs.item import Frequencies, Item
+from ....validation import check_input_shape
+from ..axes import frequency_grid, index_axis
+from ..columns import Curve, Given, TextData
+from ..heading import stated_beta
+from ..table import TextFile
 
 
-def has_indices(table: Table) -> bool:
+def recognize(file: TextFile) -> bool:
     """Whether the second and third of five columns count the same orbitals, from 0 or from 1."""
+    table = file.table
     if table.width != 5:
         return False
     rows, columns = np.unique(table.numbers[:, 1]), np.unique(table.numbers[:, 2])
     return rows[0] in (0, 1) and all(np.array_equal(each, rows[0] + np.arange(len(rows))) for each in (rows, columns))
 
 
-def read(table: Table, given: Given) -> TextData:
+def read(file: TextFile, given: Given) -> TextData:
     """The one matrix. A pair of elements that has no rows at all is zero."""
-    if not has_indices(table):
+    table = file.table
+    if not recognize(file):
         raise InputError("these are no rows of n i j Re Im, with the same orbitals as i and as j; check --format")
     points, first, point = np.unique(table.numbers[:, 0], return_index=True, return_inverse=True)
     origin = int(table.numbers[:, 1].min())

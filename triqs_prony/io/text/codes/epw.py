@@ -3,11 +3,11 @@
 import re
 from dataclasses import replace
 
-from ...errors import InputError
-from ...inputs.item import Frequencies, Item
-from .axes import frequency_grid
-from .columns import Given, Layout, TextData, split_curves
-from .table import Table
+from ....errors import InputError
+from ....inputs.item import Frequencies, Item
+from ..axes import frequency_grid
+from ..columns import Given, Layout, TextData, split_curves
+from ..table import TextFile
 
 _HEADER = re.compile(r"\bznorm\W+w\W.*\bdelta\W+w\b", re.IGNORECASE)
 _OTHER_FILES = {
@@ -16,13 +16,13 @@ _OTHER_FILES = {
 }
 
 
-def has_header(table: Table) -> bool:
-    """Whether EPW wrote this table."""
-    return any(map(_HEADER.search, table.heading))
+def recognize(file: TextFile) -> bool:
+    return any(map(_HEADER.search, file.table.heading))
 
 
-def read(table: Table, given: Given) -> TextData:
+def read(file: TextFile, given: Given) -> TextData:
     """Δ(iω), which tends to a constant, and whose spectrum changes sign."""
+    table = file.table
     for pattern, cause in _OTHER_FILES.items():
         if re.search(pattern, "\n".join(filter(_HEADER.search, table.heading)), re.IGNORECASE):
             raise InputError(f"by EPW's header, {cause}; give prefix.imag_iso_T")

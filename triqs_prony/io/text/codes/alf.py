@@ -1,4 +1,4 @@
-"""ALF's g_dat and g_R0: a line `ntau nbins beta norb [channel]`, rows of τ, G and its error, and any covariance."""
+"""ALF's g_dat and g_R0: a line `ntau nbins beta [norb [channel]]`, rows of τ, G and its error, and any covariance."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -6,14 +6,14 @@ from itertools import islice
 
 import numpy as np
 
-from ...core.arrays import SIGNIFICANCE, Array
-from ...core.data import Statistic
-from ...errors import InputError
-from ...inputs.bins import covariance_spread
-from ...inputs.item import Item, Times
-from .axes import TIMES_BETA_TOLERANCE, time_axis
-from .columns import Curve, Given, Layout, TextData, errors_of, split_curves
-from .table import Dialect, find_dialect, parse_table, split_comment
+from ....core.arrays import SIGNIFICANCE, Array
+from ....core.data import Statistic
+from ....errors import InputError
+from ....inputs.bins import covariance_spread
+from ....inputs.item import Item, Times
+from ..axes import TIMES_BETA_TOLERANCE, time_axis
+from ..columns import MIN_ROWS, Curve, Given, Layout, TextData, errors_of, split_curves
+from ..table import Dialect, TextFile, find_dialect, parse_table, split_comment
 
 # The statistic of each channel, and whether ALF has folded it onto τ ≤ β/2.
 CHANNELS: dict[str, tuple[Statistic, bool]] = {
@@ -23,27 +23,36 @@ CHANNELS: dict[str, tuple[Statistic, bool]] = {
     "PH_C": ("Boson", True),
     "PP": ("Boson", False),
 }
+# ALF 2.6 writes only three letters.
+CUT_NAMES = {"P_P": "P_PH", "PH_": "PH_C"}
 # The header stands among so many lines, under any comments and titles.
 HEADER_LINES = 40
 
 
-def header_line(lines: Sequence[str]) -> int | None:
+def recognize(file: TextFile) -> bool:
+    return _header_line(file.lines) is not None
+
+
+def _header_line(lines: Sequence[str]) -> int | None:
     """The index of ALF's header, if the first line of numbers is one."""
     rows = list(islice(_rows(lines[:HEADER_LINES], find_dialect(lines[:HEADER_LINES])), 2))
     if len(rows) < 2:
         return None
     (index, head), (_, first) = rows
-    are_counts = len(head) == 4 and all(each > 0 and each == round(each) for each in (*head[:2], head[3]))
-    return index if are_counts and len(first) == 3 and head[2] > 0 else None
+    # ALF 1.2 leaves out norb. Its line differs from a row of data in that the times start only after it.
+    has_width = len(head) == 4 or (len(head) == 3 and head[0] >= MIN_ROWS and first[0] == 0)
+    are_counts = all(each > 0 and each == round(each) for each in (*head[:2], *head[3:]))
+    return index if has_width and are_counts and len(first) == 3 and head[2] > 0 else None
 
 
-def read(lines: Sequence[str], given: Given) -> TextData:
+def read(file: TextFile, given: Given) -> TextData:
     """The one function of the file, in TRIQS's sign if it is a fermion."""
-    if (start := header_line(lines)) is None:
+    lines = file.lines
+    if (start := _header_line(lines)) is None:
         raise InputError("it does not start with ALF's line `ntau nbins beta norb channel`; give g_dat as ALF wrote it")
     dialect = find_dialect(lines[:HEADER_LINES])
     rows = _rows(lines, dialect)
-    _, (count, n_bins, beta, n_orbitals) = next(rows)
+    count, n_bins, beta, n_orbitals = [*next(rows)[1], 1][:4]
     end = next((index for index, row in islice(rows, min(int(count), len(lines)), None) if len(row) == 1), len(lines))
     table = parse_table([""] * (start + 1) + list(lines[start + 1 : end]) + [""] * (end < len(lines)))
     if len(table.numbers) != count:
@@ -54,7 +63,7 @@ def read(lines: Sequence[str], given: Given) -> TextData:
     if others:
         raise InputError("the times start again, as in files that were joined; give one g_dat")
     channel = "".join(dialect.split(split_comment(lines[start])[0])[4:5]).upper()
-    statistic, is_folded = _kind(channel, curve, beta, n_orbitals, given.statistic)
+    statistic, is_folded = _kind(CUT_NAMES.get(channel, channel), curve, beta, n_orbitals, given.statistic)
     given = replace(given, beta=beta, statistic=statistic, symmetric=given.symmetric or is_folded)
     notes = [f"a {statistic} at β = {beta:.8g} from {n_bins:.0f} bins, by ALF's header"]
     notes += ["the function is symmetric about β/2, where its times end"] * is_folded

@@ -1,0 +1,158 @@
+"""Continue the self-energy of an ABINIT run, and write the files from which ABINIT makes its spectral function.
+
+ABINIT reads only Im Σ of each flavour, in the basis that makes the local levels diagonal. It finds Re Σ by
+Kramers and Kronig's relation, and rotates back by itself.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..errors import Concern, InputError
+from ..inputs.containers import Source
+from ..inputs.item import Item
+from ..io.atomic import PathLike, as_path, check_free, replacing
+from ..io.text.codes.abinit import SelfOmega, read_self_omega
+from ..io.text.columns import Given
+from ..io.text.reader import read_text
+from ..io.text.table import TextFile, read_lines
+from ..parallel import on_root, resumable, together
+from ..results.many import BlockResult
+from ..settings import WorkflowKeywords
+from ..validation import Window
+from .job import Job
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_SELF_OMEGA_NAME = re.compile(r"(.*?)(_?)Self-omega_iatom(\d{4})_isppol([12])")
+# Flavours that differ by less than this share are the same in any basis.
+_ALIKE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class AtomAndSpin:
+    """One Self-omega file, and the parts of its name."""
+
+    path: Path
+    prefix: str
+    joint: str
+    atom: str
+    spin: str
+    content: SelfOmega
+
+    @classmethod
+    def of(cls, path: PathLike) -> "AtomAndSpin":
+        path = as_path(path)
+        file = TextFile(path, read_lines(path))
+        if not (name := _SELF_OMEGA_NAME.fullmatch(path.name)):
+            raise InputError(
+                f"{path} is not named PREFIX_Self-omega_iatomNNNN_isppolS; keep the name that ABINIT gave it"
+            )
+        try:
+            return cls(path, str(path.parent / name[1]), name[2], name[3], name[4], read_self_omega(file, Given()))
+        except InputError as problem:
+            raise InputError(f"{path}: {problem}") from None
+
+    @property
+    def label(self) -> str:
+        return f"iatom{self.atom}_isppol{self.spin}"
+
+    def flavours(self) -> list[Item]:
+        """Each diagonal element in the basis of the levels, from the files that ABINIT writes for continuation."""
+        sigma = self.content.sigma
+        stems = f"Selfmxent{self.atom}_is{self.spin}_iflav", f"Selfrotformaxent{self.atom}_isppol{self.spin}_iflavor"
+        for stem in stems:
+            paths = [Path(f"{self.prefix}{self.joint}{stem}{each + 1:04}") for each in range(sigma.data.shape[1])]
+            if any(path.exists() for path in paths):
+                return [read_text(path).blocks["0"] for path in paths]
+        diagonal = np.einsum("wii->iw", sigma.data)
+        departure = np.abs(sigma.data - diagonal[0, :, None, None] * np.eye(len(diagonal))).max()
+        text = (
+            "ABINIT's files of each flavour are not beside Self-omega, so its diagonal was taken; that is right only "
+            "if the local levels are diagonal and ascend in the same basis, so put those files there"
+        )
+        doubts = (Concern(f"basis assumed: {text}", 1.0),) * bool(departure > _ALIKE * np.abs(diagonal).max())
+        moments = [None] * len(diagonal) if sigma.moments is None else np.einsum("kii->ik", sigma.moments)
+        return [
+            replace(sigma, data=each, moments=own, doubts=doubts) for each, own in zip(diagonal, moments, strict=True)
+        ]
+
+
+def continue_abinit(
+    source: PathLike | Sequence[PathLike],
+    output: PathLike | None = None,
+    *,
+    factor: int | None = None,
+    window: Window | None = None,
+    n_w: int | None = None,
+    eta: float | None = None,
+    overwrite: bool = False,
+    verbose: bool = False,
+    **keywords: "Unpack[WorkflowKeywords]",
+) -> BlockResult:
+    """Continue ABINIT's ``Self-omega`` files, and write a ``Self_ra-omega`` for each and one file of frequencies.
+
+    :param source: the file of each atom and spin. They share one grid, so give all of a run together.
+    :param output: the prefix of the files to write. By default it is that of the first source.
+    :param factor: 1 for an ABINIT that reads -Im Σ, and 2 for one that reads -2 Im Σ. Files with the header of five
+        lines come from the latter. The header of two lines does not tell, so it needs this.
+    :param window: the range of the grid, in Hartree. It must hold all of Im Σ, and does by default.
+    :param keywords: those of `solve` that concern the fit, and `uncertainty`.
+    :returns: a block for each correlated flavour of each file, such as ``"iatom0001_isppol1_1"``.
+    """
+    job = Job(window, n_w, eta, verbose, is_self_energy=True, **keywords)
+    sources: Any = source if isinstance(source, (list, tuple)) else [source]
+    files = together(job.comm, lambda: _read_all(sources))
+    factor = together(job.comm, lambda: _checked_factor(factor, files))
+    flavours = together(job.comm, lambda: {file.label: file.flavours() for file in files})
+    prefix = files[0].prefix if output is None else str(as_path(output))
+    targets = {file.label: f"{prefix}{file.joint}Self_ra-omega_{file.label}" for file in files}
+    grid_file = f"{prefix}_spectralfunction_real{'' if files[0].content.is_new else 'frequency'}grid"
+    on_root(job.comm, lambda: [check_free(path, overwrite) for path in (*targets.values(), grid_file)])
+    for file in files:
+        job.say("\n  ".join([f"read {file.path}", *file.content.notes]))
+
+    items = {f"{label}_{index}": item for label, own in flavours.items() for index, item in enumerate(own, 1)}
+    items = {name: item for name, item in items.items() if item.data.imag.any()}  # the others are uncorrelated
+    with resumable(grid_file, job.comm, job.say):
+        result = job.solve(items, len(items), scalar=True)
+        result.source = Source.of(files[0].path)
+        mesh, values = job.on_real_axis(result)
+        for label, path in targets.items():
+            names = (f"{label}_{index + 1}" for index in range(len(flavours[label])))
+            rates = [-factor * values[name].imag.ravel() if name in items else np.zeros(len(mesh)) for name in names]
+            rows = np.column_stack([np.tile(mesh.values(), len(rates)), np.concatenate(rates)])
+            on_root(job.comm, lambda path=path, rows=rows: _write(path, rows))  # type: ignore[misc]
+            job.say(f"wrote {path}, which holds {'-2 Im' if factor == 2 else '-Im'} Sigma of {len(rates)} flavours")
+        on_root(job.comm, lambda: _write(grid_file, mesh.values(), header=str(len(mesh))))
+    job.say(f"wrote {grid_file}")
+    return result
+
+
+def _read_all(sources: Sequence[PathLike]) -> list[AtomAndSpin]:
+    files = [AtomAndSpin.of(path) for path in sources]
+    if not files or len({file.label for file in files}) < len(files):
+        raise InputError("give one Self-omega file for each atom and spin, all of one run and dataset")
+    return files
+
+
+def _checked_factor(factor: int | None, files: Sequence[AtomAndSpin]) -> int:
+    if factor is None and all(file.content.is_new for file in files):
+        return 2
+    if factor not in (1, 2):
+        raise InputError(
+            "some versions of ABINIT read -Im Σ and later ones -2 Im Σ, and this header does not tell which is yours; "
+            "give --factor 1 or --factor 2 (factor=), as the DFT+DMFT tutorial of your version says"
+        )
+    return int(factor)
+
+
+def _write(path: str, rows: Array, header: str = "") -> None:
+    with replacing(path) as draft:
+        np.savetxt(draft, rows, fmt="%.12e", header=header, comments="")
