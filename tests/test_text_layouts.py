@@ -66,6 +66,19 @@ def test_frequency_layouts(tmp_path, format, columns, expected, error, named):
     assert not text.self_energy
 
 
+def test_of_the_layouts_that_the_shape_allows_the_most_causal_one_is_taken(tmp_path):
+    tau = np.linspace(0, 37.3, 40)
+    values = np.exp(-0.1 * tau) / (1 + np.exp(-3.73))
+    text = read_text(save(tmp_path, rows(tau, values, values)), statistic="Fermion")
+    assert text.notes[0].startswith("columns tau,value,value")
+
+
+def test_columns_of_equal_errors_are_not_taken_for_a_second_function(tmp_path):
+    noise = 0.02 * np.random.default_rng(1000).normal(size=(2, 60))
+    with pytest.raises(InputError, match="does not decide"):
+        read_text(save(tmp_path, rows(NU, LOPSIDED.real + noise[0], LOPSIDED.imag + noise[1], 0.02, 0.02)))
+
+
 def test_five_columns_that_fit_both_orders_stop(tmp_path):
     path = save(tmp_path, rows(NU, CHI, 1e-4 * (NU > 0), 2e-4 * (NU > 0), 3e-4))
     with pytest.raises(InputError, match=r"does not decide.*alps.*acflow.*--format or --columns"):

@@ -10,8 +10,9 @@ from ...errors import Concern, InputError
 from ...inputs.coverage import DECAYED, USUAL_WEIGHTS
 from ...inputs.frequencies import evenly_spaced, matsubara_grid, refuse_real_axis, rounding
 from ...inputs.meshes import ThermalMesh
-from .columns import Curve, Given, counts_rows, rises_at_end, scatter
+from .columns import Curve, Given
 from .heading import names_time_over_beta, stated_beta
+from .shapes import counts_rows, rises_at_end, scatter
 from .table import Table
 
 # Frequencies.

@@ -20,13 +20,13 @@ from .columns import (
     Layout,
     TextData,
     errors_of,
-    has_constant,
     k_mesh_of,
     parse_columns,
     split_curves,
 )
 from .heading import stated_beta
 from .inference import Inferred, infer_layout
+from .shapes import has_constant
 from .table import Table, TextFile
 
 _SELF_ENERGY_NAME = re.compile(r"sig|sgm|self(mxent|rotformaxent)", re.IGNORECASE)

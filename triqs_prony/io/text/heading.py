@@ -3,7 +3,8 @@
 import re
 
 from ...errors import InputError
-from .columns import Layout, counts_rows
+from .columns import Layout
+from .shapes import counts_rows
 from .table import Dialect, Table, split_comment
 
 _AXIS_NAMES = {

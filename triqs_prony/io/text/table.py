@@ -256,7 +256,8 @@ class TextFile:
 
     @property
     def is_json(self) -> bool:
-        return bool(_JSON_START.match("".join(line[:_PROBE_BYTES] for line in self.lines[:_RECENT_ROWS])))
+        start = "".join(line[:_PROBE_BYTES] for line in self.lines[:_RECENT_ROWS])
+        return bool(_JSON_START.match(start)) or (self.path.suffix == ".json" and "{" in start)
 
 
 def parse_table(lines: Sequence[str]) -> Table:

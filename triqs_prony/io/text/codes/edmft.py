@@ -10,9 +10,10 @@ import numpy as np
 
 from ....core.arrays import SIGNIFICANCE, Array
 from ....errors import Concern, InputError
-from ..columns import Curve, Given, Layout, TextData, scatter, split_curves
+from ..columns import Curve, Given, Layout, TextData, split_curves
 from ..functions import functions_in, layout_of, with_kind
 from ..inference import Inferred
+from ..shapes import scatter
 from ..table import Dialect, Table, TextFile
 
 _S_OO = re.compile(r"\bs[_ ]?oo\W*?=([^#\]]*)", re.IGNORECASE)

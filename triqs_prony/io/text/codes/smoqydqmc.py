@@ -11,9 +11,10 @@ import numpy as np
 from ....errors import Concern, InputError
 from ... import smoqydqmc as binned
 from ..axes import TIMES_BETA_TOLERANCE
-from ..columns import Given, Layout, TextData, counts_rows
+from ..columns import Given, Layout, TextData
 from ..functions import functions_in
 from ..inference import Inferred
+from ..shapes import counts_rows
 from ..table import Table, TextFile
 
 _ROLE_OF = {"INDEX": "skip", "TAU": "tau", "MEAN_REAL": "re", "MEAN_IMAG": "im", "STD": "err"}
