@@ -1,5 +1,6 @@
 """The points of a k mesh: those on a path, those that a user chooses, and the mesh that a list of momenta forms."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +16,11 @@ from .tight_binding import checked_corners
 # A momentum lies on a mesh if it misses a point by less than this share of the spacing, as a rounded one does.
 ON_MESH = 0.01
 LIST_START = "first"
+
+
+def cubic_zone(dims: Sequence[Any]) -> MeshBrZone:
+    """The mesh with so many points along each axis, for a lattice of unit spacing."""
+    return MeshBrZone(tuple(map(tuple, np.eye(len(dims)))), tuple(map(int, dims)))
 
 
 def listed_path(count: int) -> list[tuple[str, tuple[float]]]:
@@ -94,7 +100,7 @@ def zone_of(k: MeshBrZone | ArrayLike, count: int) -> tuple[MeshBrZone, Array, b
         np.count_nonzero(np.diff(np.append(np.sort(each % 1), (each % 1).min() + 1)) > ON_MESH / count)
         for each in fractions.T
     ]
-    zone = MeshBrZone(tuple(map(tuple, np.eye(len(dims)))), tuple(map(int, dims)))
+    zone = cubic_zone(dims)
     coordinates = np.pad(fractions * dims, [(0, 0), (0, 3 - len(dims))])
     indices = nearest_points(zone, coordinates)
     if len(zone) == count == len(set(indices)) and np.abs(coordinates - np.round(coordinates)).max() < ON_MESH:

@@ -15,7 +15,8 @@ from ..core.data import Statistic
 from ..errors import InputError
 from ..inputs.bins import Bins
 from ..inputs.containers import AnyGf, BlockGf, Gf
-from ..inputs.meshes import MeshBrZone, MeshImTime, MeshProduct
+from ..inputs.meshes import MeshImTime, MeshProduct
+from ..inputs.momenta import cubic_zone
 from ..validation import check_input_shape, check_input_size, checked_beta
 from .archive import open_archive
 from .atomic import PathLike
@@ -171,6 +172,6 @@ def _statistic(node: Any, mean: Array) -> Statistic:
 
 def _as_gf(shape: Shape, values: Array, statistic: Statistic) -> AnyGf:
     """The files do not hold the lattice, so the zone is that of a cubic one. A fermion's G(τ) is positive in them."""
-    mesh = MeshProduct(MeshImTime(shape.beta, statistic, shape.n_tau), MeshBrZone(np.eye(len(shape.dims)), shape.dims))
+    mesh = MeshProduct(MeshImTime(shape.beta, statistic, shape.n_tau), cubic_zone(shape.dims))
     blocks = [Gf(mesh=mesh, data=-each if statistic == "Fermion" else each) for each in values]
     return BlockGf(name_list=list(shape.diagonal), block_list=blocks) if len(blocks) > 1 else blocks[0]

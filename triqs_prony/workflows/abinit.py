@@ -7,6 +7,7 @@ Kramers and Kronig's relation, and rotates back by itself.
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -114,7 +115,8 @@ def continue_abinit(
     prefix = files[0].prefix if output is None else str(as_path(output))
     targets = {file.label: f"{prefix}{file.joint}Self_ra-omega_{file.label}" for file in files}
     grid_file = f"{prefix}_spectralfunction_real{'' if files[0].content.is_new else 'frequency'}grid"
-    on_root(job.comm, lambda: [check_free(path, overwrite) for path in (*targets.values(), grid_file)])
+    for path in (*targets.values(), grid_file):
+        on_root(job.comm, partial(check_free, path, overwrite))
     for file in files:
         job.say("\n  ".join([f"read {file.path}", *file.content.notes]))
 
@@ -128,7 +130,7 @@ def continue_abinit(
             names = (f"{label}_{index + 1}" for index in range(len(flavours[label])))
             rates = [-factor * values[name].imag.ravel() if name in items else np.zeros(len(mesh)) for name in names]
             rows = np.column_stack([np.tile(mesh.values(), len(rates)), np.concatenate(rates)])
-            on_root(job.comm, lambda path=path, rows=rows: _write(path, rows))  # type: ignore[misc]
+            on_root(job.comm, partial(_write, path, rows))
             job.say(f"wrote {path}, which holds {'-2 Im' if factor == 2 else '-Im'} Sigma of {len(rates)} flavours")
         on_root(job.comm, lambda: _write(grid_file, mesh.values(), header=str(len(mesh))))
     job.say(f"wrote {grid_file}")

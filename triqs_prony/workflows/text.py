@@ -5,14 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..api import solve_many, solve_on_zone, solve_one
 from ..errors import InputError
 from ..inputs.containers import Source
 from ..inputs.item import Item, mean_of
-from ..inputs.meshes import MeshBrZone
+from ..inputs.momenta import cubic_zone
 from ..inputs.splitting import by_block, equivalent_groups, moments_of
 from ..inputs.tight_binding import KPath
 from ..io.atomic import PathLike
@@ -89,7 +88,7 @@ def solve_text(
     if text.k_mesh is not None:
         dims, names = text.k_mesh
         points = {name if len(names) > 1 else None: [blocks[each] for each in own] for name, own in names.items()}
-        result = solve_on_zone(points, MeshBrZone(np.eye(len(dims)), dims), settings, workers, comm, k_path, k_points)
+        result = solve_on_zone(points, cubic_zone(dims), settings, workers, comm, k_path, k_points)
     elif k_path is not None or k_points is not None:
         raise InputError(f"--path and --k-points need a k mesh, and {path} is a text file without one; leave them out")
     elif len(blocks) == 1 and (text.scalar or list(blocks) == ["0"]):  # DCore's blocks have names, and keep them

@@ -265,10 +265,10 @@ def _stacks(table: Table, layout: Layout, axis: Array) -> Iterator[tuple[tuple[s
         for row, column in np.argwhere((labels != np.round(labels)) | (np.abs(labels) > MAX_K_POINTS))[:1]:
             role = layout.roles[columns[column]]
             raise InputError(f"line {table.lines[row]} has no integer in the {role} column; check --columns")
-        rows = defaultdict(list)
+        labelled = defaultdict(list)
         for row, own in enumerate(map(tuple, labels.astype(int).tolist())):
-            rows["_".join(map(str, own[: len(orbitals)])), own[len(orbitals) :]].append(row)
-        yield from ((key, np.array(own)) for key, own in rows.items())
+            labelled["_".join(map(str, own[: len(orbitals)])), own[len(orbitals) :]].append(row)
+        yield from ((key, np.array(own)) for key, own in labelled.items())
         return
     starts = np.flatnonzero(axis == axis[0])
     restarts = len(starts) > 1 and starts[1] >= MIN_ROWS and np.array_equal(axis[starts[1] :], axis[: -starts[1]])

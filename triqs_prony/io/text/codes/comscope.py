@@ -94,8 +94,8 @@ def _parsed(lines: Any) -> dict[str, Any]:
 def _entries(tree: dict[str, Any], quantity: str, label: str) -> dict[str, Any]:
     """By label."""
     partition = tree.get("partition")
-    known = {name: partition.get(name) for name in _FERMIONS + _BOSONS} if isinstance(partition, dict) else {}
-    known = {name: entries for name, entries in known.items() if entries and isinstance(entries, dict)}
+    found = {name: partition.get(name) for name in _FERMIONS + _BOSONS} if isinstance(partition, dict) else {}
+    known = {name: entries for name, entries in found.items() if entries and isinstance(entries, dict)}
     if not known:
         raise InputError("it holds no function under `partition`; give the params.obs.json that EVALSIM writes")
     if quantity not in known:
@@ -167,12 +167,12 @@ def _matrices(entries: dict[str, Any], labels: Array, field: str) -> Array | Non
     if len(lengths := {len(each) for each in vectors.values()}) > 1:
         raise InputError(f"the labels {', '.join(sorted(used))} of one matrix differ in the length of their {field}")
     check_input_shape(length := lengths.pop(), labels.shape)
-    return np.moveaxis([[vectors.get(label, np.zeros(length)) for label in row] for row in labels], 2, 0)
+    return np.array([[vectors.get(label, np.zeros(length)) for label in row] for row in labels]).transpose(2, 0, 1)
 
 
 def _vector(stored: Any, what: str) -> Array:
     """A list of numbers, or two of them under real and imag."""
-    parts = [stored.get("real"), stored.get("imag")] if isinstance(stored, dict) else [stored]
+    parts: list[Any] = [stored.get("real"), stored.get("imag")] if isinstance(stored, dict) else [stored]
     are_lists = all(isinstance(part, list) and part and len(part) == len(parts[0]) for part in parts)
     if not are_lists or not all(type(each) in (int, float) and abs(each) < 1e300 for part in parts for each in part):
         raise InputError(f"{what} is no list of finite numbers, nor two such lists of one length; run EVALSIM again")
