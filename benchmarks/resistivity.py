@@ -15,7 +15,7 @@ from triqs_prony import TightBinding, solve_arrays
 
 SQUARE = TightBinding(dict.fromkeys([(1, 0), (-1, 0), (0, 1), (0, -1)], -0.25))
 # In a cleaner metal, the peaks of A(k, ω) are too narrow for the sum that gives the truth.
-LEAST_RATE = 0.003
+LEAST_RATE = 5e-4
 
 
 def true_resistivity(density: np.ndarray, beta: float, mu: float) -> float:

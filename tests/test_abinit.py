@@ -106,11 +106,13 @@ def test_the_way_back_is_in_the_basis_of_the_levels(tmp_path, capsys, is_new, fl
     assert main(["abinit", str(tmp_path / name), "-o", str(tmp_path / "xi_DS3"), *flags]) == 2
 
 
-def test_the_old_header_does_not_tell_the_factor(tmp_path):
-    (path := tmp_path / NAME).write_text(self_omega(diagonal([0.1] * 3), is_new=False))
-    with pytest.raises(InputError, match="--factor 1 or --factor 2"):
-        continue_abinit(path)
-    assert continue_abinit(path, factor=2).warnings == ()
+def test_equal_flavours_need_no_files_of_their_own_but_stale_ones_are_refused(tmp_path):
+    (path := tmp_path / NAME).write_text(self_omega(diagonal([0.1]), is_new=False))
+    assert continue_abinit(path).warnings == ()
+    values = flavour(1j * OMEGA, -0.2)
+    np.savetxt(tmp_path / "xo_DS2_Selfmxent0001_is1_iflav0001", np.c_[OMEGA, values.real, values.imag])
+    with pytest.raises(InputError, match="do not add up to the trace"):
+        continue_abinit(path, overwrite=True)
 
 
 def test_unlike_flavours_without_their_own_files_warn_of_the_basis(tmp_path):

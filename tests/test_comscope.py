@@ -22,7 +22,9 @@ def entry(values, **more):
 def run(folder, matrix=(("a", ""), ("", "a"))):
     labels = {label for row in matrix for label in row} - {""}
     partition = {
-        "green": {label: entry(MIXING if label == "x" else G) for label in sorted(labels)},
+        "green": {
+            label: entry(MIXING, moments=[0]) if label == "x" else entry(G, moments=[1]) for label in sorted(labels)
+        },
         "self-energy": {"a": entry(2 + 3 * G, moments=[2, 3])},
         "susceptibility": {"Sz": {"function": CHI.tolist(), "moment": [-0.6]}},
         "occupation-susceptibility-bulla": {name: {"function": CHI.tolist()} for name in ("0_0", "0_1", "1_1")},
@@ -34,7 +36,9 @@ def run(folder, matrix=(("a", ""), ("", "a"))):
 
 def test_g_by_default_and_sigma_with_its_moments_on_request(tmp_path):
     path = run(tmp_path)
-    assert_allclose(solve_text(path, solver="molecule", verbose=False).poles.real, POLES, atol=1e-7)
+    result = solve_text(path, solver="molecule", verbose=False)
+    assert result.warnings == ()
+    assert_allclose(result.poles.real, POLES, atol=1e-7)
     assert_allclose(read_text(path, self_energy=True).blocks["a"].moments, [2, 3])
     output = str(tmp_path / "out.h5")
     assert main(["run", str(path), "--key", "partition/self-energy", "--solver", "molecule", "-o", output]) == 0

@@ -107,6 +107,24 @@ def test_a_table_that_is_cut_off_is_never_read_in_silence(tmp_path):
     assert "stop short of β" in next(iter(read_text(path, beta=BETA).blocks.values())).doubts[-1]
 
 
+def test_a_boson_that_is_cut_off_after_a_slice_is_doubted(tmp_path):
+    rows = [f"{step + 1} {step} 0 {np.cosh(tau - 2):.6f} 0 0.0001\n" for step, tau in enumerate(TAU)]
+    path = tmp_path / "spin_z_momentum_time-displaced_stats.csv"
+    for count in (41, 31):
+        path.write_text("INDEX TAU K_1 MEAN_R MEAN_I STD\n" + "".join(rows[:count]))
+        assert len(next(iter(read_text(path, beta=BETA).blocks.values())).doubts) == (count < 41)
+
+
+@pytest.mark.parametrize("name", ["tr_greens", "both_orbitals"])
+def test_a_sum_over_orbitals_is_a_fermion(tmp_path, name):
+    key = f"CORRELATIONS/COMPOSITE/TIME-DISPLACED/{name}/MOMENTUM"
+    with h5py.File(archive(tmp_path / "bins.h5"), "a") as file:
+        file[key] = 2 * file[f"{KEY}/MOMENTUM"][0]
+        file[key].attrs["DIM_LABELS"] = ["BIN", "K_1", "K_2", "TAU"]
+    gf = read_gf(tmp_path / "bins.h5", key)
+    assert_allclose(gf.data[0] + gf.data[-1], -2, atol=1e-3)
+
+
 def test_bins_are_divided_by_their_sign(tmp_path):
     path = archive(tmp_path / "bins_pID-0.h5")
     assert_allclose(read_gf(path, f"{KEY}/MOMENTUM").data, -green([(1, 1)])[0].swapaxes(1, 2).reshape(-1, 6), atol=3e-4)

@@ -124,7 +124,7 @@ def add_abinit(subparsers: Any) -> None:
     parser.add_argument("source", nargs="+", metavar="FILE", help="the Self-omega file of each atom and spin")
     parser.add_argument("-o", "--output", metavar="PREFIX", help="the prefix of the new files (default: that of FILE)")
     parser.add_argument(
-        "--factor", type=int, choices=(1, 2), help="write -Im Sigma for early versions, or -2 Im Sigma for later ones"
+        "--factor", type=int, choices=(1, 2), default=2, help="write -2 Im Sigma (the default), or with 1 -Im Sigma"
     )
     add_workflow_options(parser)
     parser.set_defaults(handler=_run_abinit)

@@ -23,7 +23,7 @@ from .atomic import PathLike
 from .w2dynamics import Companions
 
 _BOSONIC_NAMES = ("density", "spin", "pair", "bond", "current", "phonon")
-# The ends of a composite correlation add up to 1 within this share if it is a fermion's.
+# The ends of a composite correlation add up to a whole number within this share if it is a fermion's.
 _UNIT_JUMP = 0.02
 
 
@@ -44,9 +44,9 @@ def statistic_of(name: str) -> Statistic | None:
     """That of a correlation with this name. None for one that the user has composed and named."""
     if "tautau" in name:
         raise InputError("G(τ, τ) is an equal-time function, which has no spectrum; give greens")
-    if name.startswith("greens"):
-        return "Fermion"
-    return "Boson" if name.startswith(_BOSONIC_NAMES) else None
+    if name.startswith(_BOSONIC_NAMES):
+        return "Boson"
+    return "Fermion" if "greens" in name and "phonon" not in name else None
 
 
 def temperature_in(path: PathLike) -> tuple[float, int]:
@@ -89,9 +89,10 @@ def read_bins(node: Any) -> Bins:
 
 
 def companions(node: Any) -> Companions:
-    """The errors of a mean. An error of zero belongs to a value that was not measured."""
-    if (shape := _shape(node)).has_bins or not (errors := np.abs(_values(node, "STD")[0])).all():
+    """The errors of a mean. An error of zero means no exact value, and gets the typical one."""
+    if (shape := _shape(node)).has_bins or not (errors := np.abs(_values(node, "STD")[0])).any():
         return Companions()
+    errors = np.where(errors > 0, errors, np.median(errors[errors > 0]))
     return Companions(dict(zip(shape.diagonal, errors, strict=True)) if len(errors) > 1 else errors[0])
 
 
@@ -165,9 +166,10 @@ def _signs(node: Any, count: int) -> Array:
 
 
 def _statistic(node: Any, mean: Array) -> Statistic:
-    """Every fermion's G(k, τ) jumps by 1, which no boson's does at all k."""
+    """A fermion's G(k, τ) jumps by its number of orbitals, which no boson's does at all k."""
     jumps = mean[:, 0] + mean[:, -1]
-    return statistic_of(_name(node)) or ("Fermion" if np.abs(jumps - 1).mean() < _UNIT_JUMP else "Boson")
+    orbitals = max(np.round(jumps.mean()), 1)
+    return statistic_of(_name(node)) or ("Fermion" if np.abs(jumps / orbitals - 1).mean() < _UNIT_JUMP else "Boson")
 
 
 def _as_gf(shape: Shape, values: Array, statistic: Statistic) -> AnyGf:

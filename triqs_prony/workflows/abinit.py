@@ -5,22 +5,21 @@ Kramers and Kronig's relation, and rotates back by itself.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, trace
 from ..errors import Concern, InputError
 from ..inputs.containers import Source
 from ..inputs.item import Item
 from ..io.atomic import PathLike, as_path, check_free, replacing
-from ..io.text.codes.abinit import SelfOmega, read_self_omega
+from ..io.text.codes.abinit import SelfOmega, read_flavour, read_self_omega
 from ..io.text.columns import Given
-from ..io.text.reader import read_text
 from ..io.text.table import TextFile, read_lines
 from ..parallel import on_root, resumable, together
 from ..results.many import BlockResult
@@ -31,7 +30,9 @@ from .job import Job
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_SELF_OMEGA_NAME = re.compile(r"(.*?)(_?)Self-omega_iatom(\d{4})_isppol([12])")
+Content = TypeVar("Content")
+
+_SELF_OMEGA_NAME = re.compile(r"(.*?)(_?)Self-omega_iatom(\d{4})_isppol([12])(?:_\d+)?")
 # Flavours that differ by less than this share are the same in any basis.
 _ALIKE = 1e-6
 
@@ -50,15 +51,12 @@ class AtomAndSpin:
     @classmethod
     def of(cls, path: PathLike) -> "AtomAndSpin":
         path = as_path(path)
-        file = TextFile(path, read_lines(path))
+        content = _read(partial(read_self_omega, given=Given()), path)
         if not (name := _SELF_OMEGA_NAME.fullmatch(path.name)):
             raise InputError(
                 f"{path} is not named PREFIX_Self-omega_iatomNNNN_isppolS; keep the name that ABINIT gave it"
             )
-        try:
-            return cls(path, str(path.parent / name[1]), name[2], name[3], name[4], read_self_omega(file, Given()))
-        except InputError as problem:
-            raise InputError(f"{path}: {problem}") from None
+        return cls(path, str(path.parent / name[1]), name[2], name[3], name[4], content)
 
     @property
     def label(self) -> str:
@@ -71,7 +69,7 @@ class AtomAndSpin:
         for stem in stems:
             paths = [Path(f"{self.prefix}{self.joint}{stem}{each + 1:04}") for each in range(sigma.data.shape[1])]
             if any(path.exists() for path in paths):
-                return [read_text(path).blocks["0"] for path in paths]
+                return self._checked_flavours(paths)
         diagonal = np.einsum("wii->iw", sigma.data)
         departure = np.abs(sigma.data - diagonal[0, :, None, None] * np.eye(len(diagonal))).max()
         text = (
@@ -84,12 +82,31 @@ class AtomAndSpin:
             replace(sigma, data=each, moments=own, doubts=doubts) for each, own in zip(diagonal, moments, strict=True)
         ]
 
+    def _checked_flavours(self, paths: list[Path]) -> list[Item]:
+        """ABINIT does not write them in every run, so they may be older. The trace is the same in any basis."""
+        flavours, whole = [_read(read_flavour, path) for path in paths], trace(self.content.sigma.data)
+        are_whole = all(each.data.shape == whole.shape for each in flavours)
+        if not are_whole or np.abs(sum(each.data for each in flavours) - whole).max() > _ALIKE * np.abs(whole).max():
+            raise InputError(
+                f"{paths[0].name} and the other flavours do not add up to the trace of {self.path.name}; "
+                "they are cut off or from another iteration, so copy them again or move them away"
+            )
+        return flavours
+
+
+def _read(reader: Callable[[TextFile], Content], path: Path) -> Content:
+    file = TextFile(path, read_lines(path))
+    try:
+        return reader(file)
+    except InputError as problem:
+        raise InputError(f"{path}: {problem}") from None
+
 
 def continue_abinit(
     source: PathLike | Sequence[PathLike],
     output: PathLike | None = None,
     *,
-    factor: int | None = None,
+    factor: int = 2,
     window: Window | None = None,
     n_w: int | None = None,
     eta: float | None = None,
@@ -101,8 +118,7 @@ def continue_abinit(
 
     :param source: the file of each atom and spin. They share one grid, so give all of a run together.
     :param output: the prefix of the files to write. By default it is that of the first source.
-    :param factor: 1 for an ABINIT that reads -Im Σ, and 2 for one that reads -2 Im Σ. Files with the header of five
-        lines come from the latter. The header of two lines does not tell, so it needs this.
+    :param factor: the files hold -2 Im Σ, as ABINIT's tutorials ask. With 1 they hold -Im Σ.
     :param window: the range of the grid, in Hartree. It must hold all of Im Σ, and does by default.
     :param keywords: those of `solve` that concern the fit, and `uncertainty`.
     :returns: a block for each correlated flavour of each file, such as ``"iatom0001_isppol1_1"``.
@@ -110,11 +126,14 @@ def continue_abinit(
     job = Job(window, n_w, eta, verbose, is_self_energy=True, **keywords)
     sources: Any = source if isinstance(source, (list, tuple)) else [source]
     files = together(job.comm, lambda: _read_all(sources))
-    factor = together(job.comm, lambda: _checked_factor(factor, files))
+    if factor not in (1, 2):
+        raise InputError(f"factor is {factor!r}; give 2 to write -2 Im Σ, or 1 to write -Im Σ")
     flavours = together(job.comm, lambda: {file.label: file.flavours() for file in files})
-    prefix = files[0].prefix if output is None else str(as_path(output))
+    prefix = files[0].prefix if output is None else str(as_path(output)).removesuffix("_")
     targets = {file.label: f"{prefix}{file.joint}Self_ra-omega_{file.label}" for file in files}
     grid_file = f"{prefix}_spectralfunction_real{'' if files[0].content.is_new else 'frequency'}grid"
+    if output is not None and as_path(output).is_dir():
+        raise InputError(f"{output} is a folder; give the prefix of the files, as in {as_path(output) / 'xi_DS3'}")
     for path in (*targets.values(), grid_file):
         on_root(job.comm, partial(check_free, path, overwrite))
     for file in files:
@@ -122,6 +141,8 @@ def continue_abinit(
 
     items = {f"{label}_{index}": item for label, own in flavours.items() for index, item in enumerate(own, 1)}
     items = {name: item for name, item in items.items() if item.data.imag.any()}  # the others are uncorrelated
+    if not items:
+        raise InputError(f"{files[0].path} holds a static Σ, as before the first run of the solver; give a later one")
     with resumable(grid_file, job.comm, job.say):
         result = job.solve(items, len(items), scalar=True)
         result.source = Source.of(files[0].path)
@@ -142,17 +163,6 @@ def _read_all(sources: Sequence[PathLike]) -> list[AtomAndSpin]:
     if not files or len({file.label for file in files}) < len(files):
         raise InputError("give one Self-omega file for each atom and spin, all of one run and dataset")
     return files
-
-
-def _checked_factor(factor: int | None, files: Sequence[AtomAndSpin]) -> int:
-    if factor is None and all(file.content.is_new for file in files):
-        return 2
-    if factor not in (1, 2):
-        raise InputError(
-            "some versions of ABINIT read -Im Σ and later ones -2 Im Σ, and this header does not tell which is yours; "
-            "give --factor 1 or --factor 2 (factor=), as the DFT+DMFT tutorial of your version says"
-        )
-    return int(factor)
 
 
 def _write(path: str, rows: Array, header: str = "") -> None:

@@ -79,12 +79,23 @@ def read_self_omega(file: TextFile, given: Given) -> SelfOmega:
         double_counting = _by_spinor(double_counting[None], spinors)[0] if is_whole else np.diag(double_counting)
         listed = ", ".join(dict.fromkeys(f"{each:.6g}" for each in double_counting.diagonal().real))
         notes.append(f"the double counting is {listed}, and is not subtracted")
-    # The higher moments come from a fit, and before the first run of the solver the weight is zero.
-    known = [trailer[name].reshape(size, size).T for name in ("moments_1", "moments_2") if name in trailer]
-    moments = np.array(known) if len(known) == 2 and known[1].any() else None
+    moments = _moments(trailer, size)
     notes += ["the file's moments are used"] * (moments is not None)
     sigma = Item(Frequencies(axis.omega, axis.statistic), values, given.error, moments=moments)
     return SelfOmega(sigma, double_counting, any(map(_NEW_TITLE.search, table.heading)), tuple(notes))
+
+
+def read_flavour(file: TextFile) -> Item:
+    """One diagonal element, with its moments."""
+    (item,) = read_columns(file, Given(columns="omega,re,im")).blocks.values()
+    moments = _moments(_trailer(file, 1), 1)
+    return replace(item, moments=None if moments is None else moments[:, 0, 0])
+
+
+def _moments(trailer: dict[str, Array], size: int) -> Array | None:
+    """The constant and the weight. The higher ones come from a fit, and before the solver has run the weight is 0."""
+    known = [trailer[name].reshape(size, size).T for name in ("moments_1", "moments_2") if name in trailer]
+    return np.array(known) if len(known) == 2 and known[1].any() else None
 
 
 def _by_spinor(rows: Array, spinors: int) -> Array:

@@ -6,6 +6,7 @@ place of each label in the matrix. ComDMFT writes Σ, G and Δ as columns under 
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from ..table import TextFile, read_lines
 
 _COMDMFT_COLUMN = re.compile(r"\bRe\W+Sig_\{")
 _OBSERVABLES_ENDING = re.compile(r"\.obs\.json.*$")
-_FERMIONS = ("green", "self-energy", "aux green")
+_FERMIONS = ("green", "self-energy", "self-energy-dyson", "aux green matsubara")
 _BOSONS = ("susceptibility", "occupation-susceptibility-bulla", "occupation-susceptibility-direct")
 
 
@@ -69,6 +70,9 @@ def read_observables(file: TextFile, given: Given) -> TextData:
         is_wanted = {name: bool(label) or given.signed or not _is_off_diagonal(quantity, name) for name in entries}
         places = {name: np.array([[name]]) for name in entries if is_wanted[name]}
     blocks = {name: _item(entries, labels, beta, statistic, given) for name, labels in places.items()}
+    is_self_energy = quantity.startswith("self-energy")
+    if not is_self_energy:  # the tail that is appended to G shows its moments already
+        blocks = {name: replace(item, moments=None) for name, item in blocks.items()}
     if all(labels.size == 1 for labels in places.values()):
         blocks = {name: _as_scalar(item) for name, item in blocks.items()}
     notes = [
@@ -76,7 +80,7 @@ def read_observables(file: TextFile, given: Given) -> TextData:
         f"β = {beta:.8g}, {f'from {beside.name}' if 'beta' in parameters else 'as given'}",
     ]
     notes += ["the file's moments are used"] * any(item.moments is not None for item in blocks.values())
-    return TextData(blocks, quantity == "self-energy", tuple(notes))
+    return TextData(blocks, is_self_energy, tuple(notes))
 
 
 def _parsed(lines: Any) -> dict[str, Any]:
@@ -99,7 +103,9 @@ def _entries(tree: dict[str, Any], quantity: str, label: str) -> dict[str, Any]:
     if not known:
         raise InputError("it holds no function under `partition`; give the params.obs.json that EVALSIM writes")
     if quantity not in known:
-        raise InputError(f"it holds no {quantity!r}; choose with --key (key=) among {', '.join(known)}")
+        raise InputError(
+            f"it holds no {quantity!r} that can be continued; choose with --key (key=) among {', '.join(known)}"
+        )
     if label and label not in known[quantity]:
         raise InputError(f"its {quantity} has no label {label!r}; choose among {', '.join(known[quantity])}")
     return {label: known[quantity][label]} if label else known[quantity]

@@ -18,14 +18,17 @@ from ..shapes import counts_rows
 from ..table import Table, TextFile
 
 _ROLE_OF = {"INDEX": "skip", "TAU": "tau", "MEAN_REAL": "re", "MEAN_IMAG": "im", "STD": "err"}
+_ROLE_OF |= {"MEAN_R": "re", "MEAN_I": "im"}  # as version 1 calls them
 _ROLE_OF |= {f"K_{axis}": f"k{axis}" for axis in (1, 2, 3)}
-# A table that was cut off after some slice lacks far more of a fermion's weight than this.
-_LOST_WEIGHT = 0.05
+# The ends of a table that was cut off after some slice are off by far more than this share.
+_END_TOLERANCE = 0.05
 
 
 def _column_names(table: Table) -> list[str]:
     found = (re.findall(r"[A-Z][A-Z_0-9]*", line.upper()) for line in table.heading)
-    return next((names for names in found if {"INDEX", "MEAN_REAL", "STD"} <= set(names)), [])
+    return next(
+        (names for names in found if {"INDEX", "STD"} <= set(names) and {"MEAN_REAL", "MEAN_R"} & set(names)), []
+    )
 
 
 def recognize(file: TextFile) -> bool:
@@ -53,7 +56,8 @@ def read(file: TextFile, given: Given) -> TextData:
         raise InputError("its column TAU does not count the slices from 0; copy the file again")
     beta, source = _beta(file, given, int(slices.max()))
     numbers[:, names.index("TAU")] *= beta / slices.max()
-    statistic = given.statistic or binned.statistic_of(re.split("_momentum|_position", file.path.name)[0])
+    correlation = re.split("_momentum|_position", file.path.name)[0]
+    statistic = given.statistic or binned.statistic_of(correlation)
     labels = pair if given.signed else pair[:1]
     roles = tuple("orbital" if index in labels else _ROLE_OF.get(name, "skip") for index, name in enumerate(names))
     if fault := Layout(roles).fault():
@@ -64,7 +68,7 @@ def read(file: TextFile, given: Given) -> TextData:
         replace(given, beta=beta, statistic=statistic, symmetric=False),
     )
     text = replace(text, notes=(*text.notes, f"{slices.max():g} slices up to β = {beta:.8g}, {source}", *notes))
-    return text if given.signed else _checked_for_weight(text)
+    return text if given.signed else _with_ends_checked(text, correlation)
 
 
 def _beta(file: TextFile, given: Given, slices: int) -> tuple[float, str]:
@@ -83,11 +87,18 @@ def _beta(file: TextFile, given: Given, slices: int) -> tuple[float, str]:
     return beta, f"from {stored[0].name}"
 
 
-def _checked_for_weight(text: TextData) -> TextData:
+def _with_ends_checked(text: TextData, correlation: str) -> TextData:
+    """A fermion's ends add up to its number of orbitals, and those of a Hermitian operator are equal."""
     items = list(text.blocks.values())
-    weight = -float(np.mean([item.data[0] + item.data[-1] for item in items]))
-    if items[0].mesh.statistic == "Boson" or abs(weight - 1) < _LOST_WEIGHT:
+    start, end = np.abs(np.mean([item.data[[0, -1]] for item in items], axis=0))
+    if items[0].mesh.statistic == "Fermion":
+        is_whole = abs(start + end - max(round(start + end), 1)) < _END_TOLERANCE
+    else:
+        is_hermitian = correlation.startswith(("density", "spin", "phonon"))
+        is_whole = not is_hermitian or abs(start - end) < _END_TOLERANCE * start
+    if is_whole:
         return text
-    doubt = Concern(f"the times may stop short of β: G(0) + G(β) is {weight:.3g}; check that the table is whole", 1.0)
+    found = f"the ends are {start:.3g} and {end:.3g} on average"
+    doubt = Concern(f"the times may stop short of β: {found}; check that the table is whole", 1.0)
     blocks = {name: replace(item, doubts=(*item.doubts, doubt)) for name, item in text.blocks.items()}
     return replace(text, blocks=blocks)
