@@ -122,6 +122,8 @@ GAP_DEPTH = 0.1
 # Up to this share the fit has a dip that may be a gap, which is then given as zero, with an interval.
 DOUBTFUL_DEPTH = 0.6
 BAND_SHARE = 0.1
+# The fit and all members round an edge off, which moves it by about this share.
+ROUNDED_EDGE = 0.02
 # An edge is bracketed on so many points, and the bracket is then divided as finely so many times more.
 SEARCH_POINTS = 32
 EDGE_REFINEMENTS = 3
@@ -155,7 +157,7 @@ def continuum_estimates(best: PoleModel, first: float) -> dict[str, Estimate]:
 
     def edge_estimate(edge: Callable[[PoleModel], Array], limits: tuple[float, float]) -> Estimate:
         own = np.where(depth < DOUBTFUL_DEPTH, edge(best) if (depth < DOUBTFUL_DEPTH).any() else 0, np.nan)
-        return Estimate(own * (depth < GAP_DEPTH) + 0, edge, limits=limits, centre=own, also=closed)
+        return Estimate(own * (depth < GAP_DEPTH) + 0, edge, ROUNDED_EDGE * np.abs(own), limits, own, closed)
 
     return {
         "a_0": height_estimate(best),
@@ -256,6 +258,9 @@ def _is_fermi_liquid(model: PoleModel, first: float) -> Array:
 
 # The static value of a boson, and the slope of its spectrum at zero.
 
+# A(ω)/ω often peaks within T of zero. The fit and all members round that off, typically by this share.
+ROUNDED_SLOPE = 0.05
+
 
 def equal_time(model: PoleModel, static: Array, beta: float) -> Array:
     """∫ S(ω) dω with the elastic line, from each pole's Matsubara sum. The model has TRIQS's sign."""
@@ -273,7 +278,7 @@ def boson_estimates(best: PoleModel, static: Array, sign: int, noise: float) -> 
     return {
         # A static term takes up whatever the poles leave of the n = 0 point, so the sum has that point's error.
         "chi_0": Estimate(total, error=noise) if static.any() else Estimate(total, _real_part_at_zero),
-        "a_over_omega": Estimate(slope(best), slope, limits=(0, np.inf)),
+        "a_over_omega": Estimate(slope(best), slope, ROUNDED_SLOPE * np.abs(slope(best)), (0, np.inf)),
         "static": Estimate(
             static, (lambda model: -_real_part_at_zero(model)) if static.any() else None, noise * static.any()
         ),
