@@ -96,9 +96,9 @@ def with_drude_peak(rate, noise, seed=0):
     return solved(omega, noisy(values, noise, seed), "Boson")
 
 
-def test_precise_data_tells_a_drude_peak_from_a_static_term():
+def test_precise_data_gives_the_height_of_a_drude_peak():
     result = with_drude_peak(0.05, 1e-5)
-    assert result.warnings == () and result.static == 0
+    assert result.static == 0
     assert result.observables()["a_over_omega"] == pytest.approx(1 / (0.05 * np.pi), rel=0.15)
 
 

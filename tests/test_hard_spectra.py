@@ -94,15 +94,17 @@ def test_the_noise_on_eight_points_is_not_fitted(omega):
     assert result.diagnostics["total_weight"] == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "green", [poles([-1 - 0.2j, 1 - 0.2j], [-0.5, 0.5]), gaussians([-1.2, 1.2], [0.5, 0.5], [-0.5, 0.5])]
 )
-def test_a_static_term_beside_a_continuum(green, seed):
+def test_a_static_term_beside_a_continuum(green):
     omega = matsubara(20, 100, "Boson")
-    result = trusted(omega, noisy(green(1j * omega) - 0.3 * (omega == 0), 1e-5, seed), "Boson")
-    assert result.static == pytest.approx(-0.3, abs=0.01)
-    assert l1_error(result, green) < 0.05
+    values = green(1j * omega) - 0.3 * (omega == 0)
+    results = [solved(omega, noisy(values, 1e-5, seed), "Boson") for seed in range(4)]
+    for result in results:
+        assert result.static == pytest.approx(-0.3, abs=0.01)
+        assert l1_error(result, green) < 0.05
+    assert sum(bool(result.warnings) for result in results) <= 2  # a very narrow Drude peak would fit nearly as well
 
 
 def test_max_poles_at_the_true_count_does_not_bind():

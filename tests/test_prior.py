@@ -113,12 +113,12 @@ def test_mirrored_data_gives_the_mirrored_spectrum():
 
 def test_far_outside_its_training_the_network_fades_into_the_plain_fits():
     plain = plain_fits(OMEGA, noisy(dressed(1j * OMEGA), 1e-4), 1e-4)
-    smooth, changes, trusts = DefaultModel.smooth(plain).weights, [], []
+    changes, trusts = [], []
     for colder in np.geomspace(1, 1e5, 41):
         other = replace(plain, basis=replace(plain.basis, first=plain.basis.first / colder))
         other.basis.__dict__["refinement"] = plain.basis.refinement
         trusts.append(network.trained_network().familiarity(network.View.of(other, False)))
-        changes.append(np.abs(DefaultModel.learned(other, False).weights - smooth).sum())
+        changes.append(np.abs(DefaultModel.learned(other, False).weights - DefaultModel.smooth(other).weights).sum())
     assert trusts[0] == 1 and np.all(np.diff(trusts) <= 0) and np.abs(np.diff(trusts)).max() < 0.5
     assert changes[0] > 0.01 and changes[-1] < 1e-6
 

@@ -75,8 +75,8 @@ def test_of_the_layouts_that_the_shape_allows_the_most_causal_one_is_taken(tmp_p
 
 def test_columns_of_equal_errors_are_not_taken_for_a_second_function(tmp_path):
     noise = 0.02 * np.random.default_rng(1000).normal(size=(2, 60))
-    with pytest.raises(InputError, match="does not decide"):
-        read_text(save(tmp_path, rows(NU, LOPSIDED.real + noise[0], LOPSIDED.imag + noise[1], 0.02, 0.02)))
+    text = read_text(save(tmp_path, rows(NU, LOPSIDED.real + noise[0], LOPSIDED.imag + noise[1], 0.02, 0.02)))
+    np.testing.assert_allclose(only(text).error, 0.02 * 2**0.5)
 
 
 def test_five_columns_that_fit_both_orders_stop(tmp_path):

@@ -99,7 +99,7 @@ _HOMES = {
     "lattice.transport": ["Transport"],
     "io.gf_reader": ["read_bins", "read_gf"],
     "io.gf_writer": ["write_gf"],
-    "io.text": ["write_text"],
+    "io.text.writer": ["write_text"],
     "results.peaks": ["Peak"],
     "results.result": ["Result"],
     "results.many": ["BlockResult", "LatticeResult"],

@@ -79,6 +79,16 @@ def read_bins(path: PathLike, key: str | None = None) -> Bins:
     :param path: a file such as ``bins/bins_pID-0.h5``.
     :param key: such as ``"CORRELATIONS/STANDARD/TIME-DISPLACED/greens"``. It may be left out if there is only one.
     :returns: for each bin a Gf on the times and the k mesh, or a BlockGf by orbital.
+
+    >>> import h5py, numpy as np
+    >>> from triqs_prony import read_bins
+    >>> with h5py.File("bins_pID-0.h5", "w") as file:  # 41 times, 4 momenta and 20 bins
+    ...     file.attrs.update(DELTA_TAU=0.1, L_TAU=40)
+    ...     key = "CORRELATIONS/COMPOSITE/TIME-DISPLACED/tr_greens/MOMENTUM"
+    ...     file.create_dataset(key, data=np.full((41, 4, 20), 0.5)).attrs["DIM_LABELS"] = ["BIN", "K_1", "TAU"]
+    >>> bins = read_bins("bins_pID-0.h5")
+    >>> len(bins.data), bins.data[0].data.shape
+    (20, (41, 4))
     """
     if (bins := stored_bins(path, key)) is None:
         raise InputError(f"{path} holds no bins of SmoQyDQMC there; give one of its bins_pID-n.h5, or use read_gf")

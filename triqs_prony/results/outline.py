@@ -17,7 +17,7 @@ TAIL_REACH = 30.0
 # Beyond the structure, a pole is a peak and no tail if it is narrower than this share of its energy, and this heavy.
 FAR_PEAK_WIDTH = 0.2
 FAR_PEAK_SHARE = 0.05
-# Beside a constant, far poles that bend the data by less than this share stand for a Fourier transform's error.
+# Beside a boson's constant, far poles that bend the data by less than this share are a Fourier transform's error.
 FAINT_SHIFT = 2e-3
 # The share of the weight that the default window may leave out on each side. A Lorentzian then spans ±64 widths.
 TAIL_SHARE = 0.005
@@ -232,7 +232,7 @@ def _placed_reach(fit: Fitted) -> float:
         own, others = whitened[:, 0], whitened[:, 1:]
         is_unplaced = np.linalg.norm(own - others @ np.linalg.lstsq(others, own, rcond=None)[0]) < FAR_BEYOND
         is_faint = np.abs(shapes[0] - shapes[0][-1]).max() < FAINT_SHIFT * np.abs(data.values - data.values[-1]).max()
-        if is_unplaced or (is_faint and fit.settings.self_energy):
+        if is_unplaced or (is_faint and fit.settings.self_energy and data.statistic == "Boson"):
             return float(np.clip((1 + FAR_PEAK_WIDTH) * distances[~is_far].max(), last, start))
     return np.inf
 

@@ -122,6 +122,15 @@ def continue_abinit(
     :param window: the range of the grid, in Hartree. It must hold all of Im Σ, and does by default.
     :param keywords: those of `solve` that concern the fit, and `uncertainty`.
     :returns: a block for each correlated flavour of each file, such as ``"iatom0001_isppol1_1"``.
+
+    >>> import numpy as np
+    >>> from triqs_prony.workflows import continue_abinit
+    >>> omega = np.pi * np.arange(1, 100, 2) / 300
+    >>> sigma = 0.05 + 0.003 / (1j * omega - 0.1 + 0.03j)
+    >>> rows, header = np.c_[omega, sigma.real, sigma.imag], "#### 1 1 1 1 50 0.3"
+    >>> np.savetxt("xo_Self-omega_iatom0001_isppol1", rows, header=header, comments="")
+    >>> print(continue_abinit("xo_Self-omega_iatom0001_isppol1")["iatom0001_isppol1_1"].poles.round(3))
+    [0.1-0.03j]
     """
     job = Job(window, n_w, eta, verbose, is_self_energy=True, **keywords)
     sources: Any = source if isinstance(source, (list, tuple)) else [source]

@@ -15,9 +15,10 @@ from ..inputs.momenta import cubic_zone
 from ..inputs.splitting import by_block, equivalent_groups, moments_of
 from ..inputs.tight_binding import KPath
 from ..io.atomic import PathLike
-from ..io.text import TextData, read_text
+from ..io.text.columns import TextData
+from ..io.text.reader import read_text
 from ..parallel import Communicator, check_parallel, is_root, together
-from ..results.many import BlockResult, LatticeResult
+from ..results.many import BlockResult
 from ..results.result import Result
 from ..settings import ByBlock, Groups, Settings, TextKeywords
 
@@ -47,7 +48,7 @@ def solve_text(
     workers: int = 1,
     comm: Communicator | None = None,
     **keywords: "Unpack[TextKeywords]",
-) -> Result | BlockResult | LatticeResult:
+) -> Result | BlockResult:
     """Continue the columns of a text file, on Matsubara frequencies, imaginary times or Legendre orders.
 
     Whatever is not given is inferred where the data decides it; where it does not, `InputError` names the keyword.
@@ -84,7 +85,7 @@ def solve_text(
     shown = {name: True for name in _SHOWN_BY_FILES if getattr(text, name)}
     settings = together(comm, partial(replace, settings, **shown))  # type: ignore[arg-type]
     blocks = together(comm, partial(_with_knowledge, text, moments, equivalent))
-    result: Result | BlockResult | LatticeResult
+    result: Result | BlockResult
     if text.k_mesh is not None:
         dims, names = text.k_mesh
         points = {name if len(names) > 1 else None: [blocks[each] for each in own] for name, own in names.items()}

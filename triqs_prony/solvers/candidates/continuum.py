@@ -190,8 +190,7 @@ def fit_continuum(misfit: Misfit, grid: GridFit, prior: Prior, is_self_energy: b
         points=basis.points,
         probes=probes,
         outline=np.sum([-each.basis.values(probes).imag @ each.mean for each in plain.values()], axis=0),
-        # Data fixes about half of its rows, which processes that have stalled do not show.
-        freedom=max(len(each.rotation) / 2 if each.has_stalled else each.freedom for each in plain.values()),
+        freedom=max(each.freedom for each in plain.values()),
         elements=elements,
     )
 

@@ -20,7 +20,7 @@ from .rational import interpolants
 # Occam's factor for one more number. Its rival is the best spectrum that must explain that point too.
 
 # -2 log of the prior odds against a static term: it takes a conserved quantity or a degenerate ground state.
-STATIC_COST = 12.0
+STATIC_COST = 8.0
 # But if n = 1 has less than this share of n = 0, G(τ) is a constant with a ripple, as a density correlator is with its
 # disconnected part. The odds are then reversed, since a Drude peak would have to be narrower than the temperature.
 NEARLY_CONSTANT = 0.01
@@ -139,7 +139,9 @@ def find_outlier(ranking: Ranking, largest: float) -> int | None:
         rest, lengths = misfit.freed(columns)
         if (without := _plain_fits(Survey(rest))) and not without.has_stalled:
             gained = plain.costs[is_fair].min() + plain.unreached - without.costs[is_fair].min() - without.unreached
-            costs[n] = plain.cost - gained + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
+            # A formula that has spent some peaks on the point must meet the formula that does without it.
+            cost = min(plain.cost - gained, rank(Survey(rest)).cost) if ranking.best.n_peaks else plain.cost - gained
+            costs[n] = cost + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
     return min(costs, key=costs.__getitem__)
 
 
@@ -164,5 +166,9 @@ def of_unit_weight(free: Ranking) -> Ranking | None:
     if misfit.boson or not (has_excess or falls_short):
         return None
     normalized = rank(replace(free.survey, exact=misfit.with_unit_weight(error), data=None))
+    if has_excess and misfit.size == 1 and (plain := _plain_fits(free.survey)) and plain.has_stalled:
+        # The evidence of a sketch is too rough to compare, and no fermion has more than unit weight.
+        chi2 = float(np.sum(normalized.best.left_over(normalized.survey.misfit) ** 2))
+        return None if exceeds_noise(chi2, misfit.target.size) else normalized
     # The added measurement is a prior: it costs no Occam's factor for narrowing a range of one down to its error.
     return normalized if normalized.cost + 2 * misfit.size**2 * np.log(error) < free.cost + OTHER_WEIGHT_COST else None
