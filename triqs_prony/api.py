@@ -336,10 +336,9 @@ def _items_at_each_k(
 
 
 def _solve_on_momenta(items: list[Item], k: MeshBrZone | ArrayLike, settings: Settings) -> LatticeResult:
-    (zone, order, is_list), shape = zone_of(k, len(items)), items[0].data.shape[1:]
-    block = Block([items[index] for index in order], zone, 0, shape)
+    zone, order, is_list = zone_of(k, len(items))
     path = listed_path(len(zone)) if is_list else None
-    return _checked(_solve_blocks({None: (block, PART_OF_RANK[len(shape)])}, settings, None, 1, None, path), None)
+    return solve_on_zone({None: [items[index] for index in order]}, zone, settings, path=path)
 
 
 def set_from_prony(
@@ -403,8 +402,9 @@ def solve_on_zone(
     path: KPath | None = None,
     k_points: ArrayLike | None = None,
 ) -> Any:
-    """Continue scalar functions on a k mesh, by block. The one block None gives a `LatticeResult`."""
-    blocks = {name: (Block(own, zone, 0, ()), SCALAR) for name, own in items.items()}
+    """Continue functions of one shape on a k mesh, by block. The one block None gives a `LatticeResult`."""
+    shape = next(iter(items.values()))[0].data.shape[1:]
+    blocks = {name: (Block(own, zone, 0, shape), PART_OF_RANK[len(shape)]) for name, own in items.items()}
     return _checked(_solve_blocks(blocks, settings, None, workers, comm, path, k_points), comm)
 
 

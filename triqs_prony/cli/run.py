@@ -201,8 +201,8 @@ def _solve(args: argparse.Namespace, keys: list[Any]) -> Any:
     if args.bins:
         signs = args.sign and together(args.comm, lambda: read_signs(args.input, args.sign))
         return solve(Bins(gfs, signs), **chosen)
-    bins = together(args.comm, lambda: stored_bins(args.input, keys[0]))
-    if bins is not None and error is None and not args.ignore_errors:
+    takes_noise_of_file = error is None and not args.ignore_errors
+    if takes_noise_of_file and (bins := together(args.comm, lambda: stored_bins(args.input, keys[0]))):
         print(f"{keys[0] or args.input}: the file's {len(bins.data)} bins are used")
         return solve(bins, **chosen)
     return solve(gf, **chosen | _from_the_file(args, keys[0], chosen))

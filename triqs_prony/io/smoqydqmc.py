@@ -76,13 +76,15 @@ def has_bins(node: Any) -> bool:
 
 def read_function(node: Any) -> AnyGf:
     """The mean over the bins, with a block for each orbital if there are several."""
-    shape, values = _shape(node), _values(node)
+    shape = _shape(node)
+    values = _values(node, shape)
     mean = values.sum(axis=0) / _signs(node, len(values)).sum() if shape.has_bins else values[0]
     return _as_gf(shape, mean, _statistic(node, mean))
 
 
 def read_bins(node: Any) -> Bins:
-    shape, values = _shape(node), _values(node)
+    shape = _shape(node)
+    values = _values(node, shape)
     signs = _signs(node, len(values))
     statistic = _statistic(node, values.sum(axis=0) / signs.sum())
     return Bins([_as_gf(shape, each, statistic) for each in values], signs)
@@ -90,7 +92,7 @@ def read_bins(node: Any) -> Bins:
 
 def companions(node: Any) -> Companions:
     """The errors of a mean. An error of zero means no exact value, and gets the typical one."""
-    if (shape := _shape(node)).has_bins or not (errors := np.abs(_values(node, "STD")[0])).any():
+    if (shape := _shape(node)).has_bins or not (errors := np.abs(_values(node, shape, "STD")[0])).any():
         return Companions()
     errors = np.where(errors > 0, errors, np.median(errors[errors > 0]))
     return Companions(dict(zip(shape.diagonal, errors, strict=True)) if len(errors) > 1 else errors[0])
@@ -146,9 +148,8 @@ def _diagonal_pairs(correlation: h5py.Group, count: int) -> dict[str, int]:
     return diagonal
 
 
-def _values(node: Any, part: str = "MEAN") -> Array:
+def _values(node: Any, shape: Shape, part: str = "MEAN") -> Array:
     """Those on the diagonal, which are real. The axes are the bin, the orbital, τ and k."""
-    shape = _shape(node)
     values = _dataset(node, part)[()].real.transpose(shape.order)
     values = values.reshape(len(values) if shape.has_bins else 1, -1, shape.n_tau, math.prod(shape.dims))
     return values[:, list(shape.diagonal.values())]

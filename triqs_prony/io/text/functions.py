@@ -29,7 +29,7 @@ from .inference import Inferred, infer_layout
 from .shapes import has_constant
 from .table import Table, TextFile
 
-_SELF_ENERGY_NAME = re.compile(r"sig|sgm|self(mxent|rotformaxent)", re.IGNORECASE)
+_SELF_ENERGY_NAME = re.compile(r"sig|sgm", re.IGNORECASE)
 # A header may round β to three digits.
 _HEADER_TOLERANCE = 5e-3
 # So many names of blocks fit on a line.

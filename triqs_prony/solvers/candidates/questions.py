@@ -137,10 +137,11 @@ def find_outlier(ranking: Ranking, largest: float) -> int | None:
         if np.linalg.norm(columns) < LEAST_CONTRAST or plain.gain(columns) < OUTLIER_COST:
             continue
         rest, lengths = misfit.freed(columns)
-        if (without := _plain_fits(Survey(rest))) and not without.has_stalled:
+        survey = Survey(rest)
+        if (without := _plain_fits(survey)) and not without.has_stalled:
             gained = plain.costs[is_fair].min() + plain.unreached - without.costs[is_fair].min() - without.unreached
             # A formula that has spent some peaks on the point must meet the formula that does without it.
-            cost = min(plain.cost - gained, rank(Survey(rest)).cost) if ranking.best.n_peaks else plain.cost - gained
+            cost = min(plain.cost - gained, rank(survey).cost) if ranking.best.n_peaks else plain.cost - gained
             costs[n] = cost + float(np.log1p(lengths**2).sum()) + OUTLIER_COST
     return min(costs, key=costs.__getitem__)
 

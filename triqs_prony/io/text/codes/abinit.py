@@ -28,8 +28,6 @@ _FLAVOUR_FILE = re.compile(r"Self(mxent|rotformaxent)\d{4}_is")
 
 class SelfOmega(NamedTuple):
     sigma: Item
-    double_counting: Array | None
-    """Shape (n, n)."""
     is_new: bool
     """Whether it has the header of five lines."""
     notes: tuple[str, ...]
@@ -82,7 +80,7 @@ def read_self_omega(file: TextFile, given: Given) -> SelfOmega:
     moments = _moments(trailer, size)
     notes += ["the file's moments are used"] * (moments is not None)
     sigma = Item(Frequencies(axis.omega, axis.statistic), values, given.error, moments=moments)
-    return SelfOmega(sigma, double_counting, any(map(_NEW_TITLE.search, table.heading)), tuple(notes))
+    return SelfOmega(sigma, any(map(_NEW_TITLE.search, table.heading)), tuple(notes))
 
 
 def read_flavour(file: TextFile) -> Item:
